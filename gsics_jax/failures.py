@@ -1,0 +1,114 @@
+"""Why a solve on concrete input failed, and what to try. Runs on the host, and only after a failure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from . import inputs
+from .problem import ASYMMETRY_LIMIT
+from .solution import Solution, Status
+
+FLOAT64_HINT = (
+    ' This solve ran in float32. For float64, call jax.config.update("jax_enable_x64", True) first '
+    "and pass float64 data."
+)
+REMEDIES = "penalize_diagonal=True, or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
+
+
+def _first(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(int(index) for index in np.argwhere(mask)[0])
+
+
+def _entry(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index)}" if index else name
+
+
+def _explain_cov(cov: np.ndarray) -> str | None:
+    if np.isnan(cov).any():
+        return f"{_entry('cov', _first(np.isnan(cov)))} is NaN. Look for missing values or a constant column."
+    if np.isinf(cov).any():
+        hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
+        return f"{_entry('cov', _first(np.isinf(cov)))} is infinite. Mark a known zero in rho or in zeros.{hint}"
+    root = np.sqrt(abs(np.diag(cov)))
+    excess = abs(cov - cov.T) - ASYMMETRY_LIMIT * np.maximum(np.outer(root, root), abs(cov))
+    if excess.max() > 0:
+        i, j = _first(excess == excess.max())
+        return (
+            f"cov is not symmetric: cov[{i}, {j}] is {cov[i, j]:.6g} but cov[{j}, {i}] is {cov[j, i]:.6g}. "
+            + inputs.TABLE_HINT
+        )
+    return None
+
+
+def _explain_penalty(rho: np.ndarray, zeros: np.ndarray | None, penalize_diagonal: bool) -> str | None:
+    if np.isnan(rho).any():
+        return f"{_entry('rho', _first(np.isnan(rho)))} is NaN."
+    if (rho < 0).any():
+        index = _first(rho < 0)
+        return f"{_entry('rho', index)} is negative ({rho[index]:.6g}). A penalty must be zero or more."
+    reason = "marks a known zero on the diagonal, which a positive definite matrix cannot have."
+    if rho.ndim and np.isinf(np.diag(rho)).any():
+        return f"{_entry('rho', 2 * _first(np.isinf(np.diag(rho))))} is infinite, which {reason}"
+    if penalize_diagonal and np.isinf(rho):
+        return f"An infinite rho with penalize_diagonal=True {reason}"
+    if zeros is not None and np.diag(zeros).any():
+        return f"{_entry('zeros', 2 * _first(np.diag(zeros)))} {reason}"
+    return None
+
+
+def explain_invalid(cov: Any, rho: Any, zeros: Any, bounds: Any, stop: Any, penalize_diagonal: bool) -> str | None:
+    """Mirrors the checks in `problem.build`."""
+    if bounds is not None and not 0 <= bounds.lower < bounds.upper:
+        return f"bounds must have 0 <= lower < upper <= inf, but got ({bounds.lower:.6g}, {bounds.upper:.6g})."
+    if not stop.tol >= 0:
+        return f"tol must be zero or more, but got {stop.tol:.6g}."
+    if stop.max_steps < 0:
+        return f"max_steps must be zero or more, but got {stop.max_steps}."
+    zeros = None if zeros is None else np.asarray(zeros)
+    return _explain_cov(np.asarray(cov)) or _explain_penalty(np.asarray(rho), zeros, penalize_diagonal)
+
+
+def explain_no_solution(cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None) -> str:
+    hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
+    cov, rho = np.asarray(cov, float), np.asarray(rho, float)
+
+    def names(indices: np.ndarray) -> str:
+        shown = [str(i) if labels is None else repr(labels[i]) for i in indices[:8]]
+        return ", ".join(shown) + (f" and {len(indices) - 8} more" if len(indices) > 8 else "")
+
+    added = np.diag(rho) if rho.ndim else np.full(len(cov), rho if penalize_diagonal else 0.0)
+    variances = np.diag(cov) + added
+    if (variances <= 0).any():
+        worst = np.diag(cov)[variances <= 0].min()
+        fault = f"has a negative variance ({worst:.6g})" if worst < 0 else "has zero variance: it is constant"
+        culprits = np.flatnonzero((variances <= 0) & ((np.diag(cov) < 0) == (worst < 0)))
+        return (
+            f"The problem has no solution: variable {names(culprits)} {fault}. Remove it, or use a diagonal penalty "
+            f"above {abs(worst):.6g} with {REMEDIES}."
+        )
+    values, vectors = np.linalg.eigh((cov + np.diag(added)) / np.sqrt(np.outer(variances, variances)))
+    if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
+        return (
+            f"The problem has no solution: cov is indefinite (an eigenvalue of {values[0]:.3g} at unit variances), "
+            f"and no positive definite matrix lies within rho of it. Use a larger rho, {REMEDIES}."
+        )
+    involved = np.flatnonzero(abs(vectors[:, 0]) > 1e-4)
+    cause = f"variables {names(involved)} are linearly dependent" if len(involved) < len(cov) else "too few samples?"
+    return (
+        f"The problem has no solution: cov is singular to within rounding ({cause}) along entries that have no "
+        f"penalty. Use a larger rho, more known zeros, {REMEDIES}.{hint}"
+    )
+
+
+def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:
+    facts = f"with a gap of {float(solution.gap):.3g}, above tol = {tol:.3g}"
+    hint = FLOAT64_HINT if solution.precision.dtype == np.float32 else ""
+    if solution.status == int(Status.MAX_STEPS):
+        return f"The solver reached max_steps = {solution.steps} {facts}. Raise max_steps, or go on with init=.{hint}"
+    if has_own_rule:
+        return f"The solver stopped on the paper's rule after {solution.steps} steps {facts}. Tighten or drop the rule."
+    return (
+        f"The solver stalled after {solution.steps} steps {facts}. Rounding limits the gap that it can prove: "
+        f"use a larger tol, or a larger rho if the problem is nearly singular.{hint}"
+    )

@@ -1,0 +1,179 @@
+"""Derivatives of a solution from its optimality conditions, with the support held fixed. Knows no solver."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import penalty
+from .linalg import spectral
+from .linalg.basic import (
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    balancing_scale,
+    diagonal,
+    epsilon,
+    inner,
+    outer,
+    power_of_two,
+    sandwich,
+    symmetric_part,
+)
+from .linalg.cg import Operator, conjugate_gradient
+from .linalg.inverse import inverse_and_logdet
+from .problem import Problem
+from .solution import Solution, Status
+
+MIXED_PRECISION_FROM_SIZE = 129
+MOST_CG_STEPS = 5000
+
+Solve = Callable[[Problem, Any], Solution]
+System = Callable[[Any], tuple[Operator, Operator]]
+"""Gives an operator and its preconditioner in a dtype."""
+
+
+def _checked_solve(system: System, rhs: Matrix, rtol: Scalar, is_usable: Flag, use_float32: bool) -> Matrix:
+    """Solve to `rtol`, or give NaN."""
+    size = jnp.abs(rhs).max()
+    unit = power_of_two(jnp.where(size > 0, size, 1))
+    rhs = rhs / unit
+    cap = jnp.where(is_usable & (size > 0) & jnp.isfinite(size), MOST_CG_STEPS, 0)
+    apply, precondition = system(rhs.dtype)
+    if use_float32:
+        rough_rtol = jnp.maximum(rtol / 2, 3e-7).astype(jnp.float32)
+        rough = conjugate_gradient(*system(jnp.float32), rhs.astype(jnp.float32), rough_rtol, jnp.minimum(cap, 300))
+        first_error = rough.first_error.astype(rhs.dtype)
+        start = jnp.where(rough.last_error < rough.first_error, rough.solution.astype(rhs.dtype), 0)
+        result = conjugate_gradient(apply, precondition, rhs - apply(start), 0.0, cap, rtol**2 * first_error)
+        solution = start + result.solution
+    else:
+        result = conjugate_gradient(apply, precondition, rhs, rtol, cap)
+        solution, first_error = result.solution, result.first_error
+    is_solved = (result.steps > 0) & (result.last_error <= (10 * rtol) ** 2 * first_error)
+    return jnp.where(size == 0, 0, jnp.where(is_solved, solution * unit, jnp.nan))
+
+
+def _accuracy(like: Matrix, tol: Scalar) -> Scalar:
+    """The relative residual to solve to: well below the error that a gap of `tol` leaves in the solution itself."""
+    if like.dtype != jnp.float64:
+        return jnp.full_like(tol, 1e-5)
+    if len(like) < MIXED_PRECISION_FROM_SIZE:
+        return jnp.full_like(tol, 1e-11)
+    return jnp.clip(0.02 * jnp.sqrt(tol / len(like)), 1e-10, 1e-6)
+
+
+def _restricted(mask: Mask, operator: Operator) -> Operator:
+    return lambda matrix: jnp.where(mask, operator(matrix), 0)
+
+
+def _change_without_bounds(at: Solution, support: Mask, push: Matrix, rtol: Scalar, is_usable: Flag) -> Matrix:
+    """The dX that is zero off the support and has `W dX W = -push` on it."""
+    scale = outer(balancing_scale(lax.stop_gradient(diagonal(at.covariance))))
+    covariance, precision = at.covariance * scale, at.precision / scale
+
+    def system(dtype):
+        outside, inside = covariance.astype(dtype), precision.astype(dtype)
+        return (
+            _restricted(support, lambda change: sandwich(outside, change)),
+            _restricted(support, lambda residual: sandwich(inside, residual)),
+        )
+
+    use_float32 = push.dtype == jnp.float64 and len(push) >= MIXED_PRECISION_FROM_SIZE
+    change = lax.custom_linear_solve(
+        lambda change: jnp.where(support, sandwich(covariance, change), 0),
+        jnp.where(support, -push * scale, 0),
+        lambda _, rhs: _checked_solve(system, jnp.where(support, rhs, 0), rtol, is_usable, use_float32),
+        symmetric=True,
+    )
+    return symmetric_part(jnp.where(support, change, 0)) * scale
+
+
+def _changes_with_bounds(
+    bounds: spectral.Bounds, at: Solution, support: Mask, push: Matrix, moves: Any, rtol: Scalar, is_usable: Flag
+) -> tuple[Matrix, Matrix, Scalar]:
+    """dX, dW and the bounds' part of the objective's change. The free entries of W keep dX zero off the support."""
+    spectrum, free = spectral.eigh(at.dual), ~support
+    fixed_bounds = lax.stop_gradient(bounds)
+    weights = spectral.curvature_weights(spectrum.values, fixed_bounds)
+    scale = outer(lax.stop_gradient(diagonal(at.precision)))
+    # The system is singular but consistent. The ridge keeps rounding out of its null space.
+    ridge = 30 * epsilon(push) ** (0.8 if push.dtype == jnp.float64 else 1) * scale
+    # Where the variances differ so much that `eigh` loses the small eigenvalues, there is no answer to give.
+    resolution = epsilon(push) * jnp.abs(spectrum.values).max() * diagonal(lax.stop_gradient(at.precision)).max()
+    is_usable &= resolution < 1e-3
+
+    def precision_for(dual, bounds):
+        at_lower, at_upper = spectral.bound_multipliers(dual, spectrum, bounds)
+        return inverse_and_logdet(dual - at_lower + at_upper)[0]
+
+    def response(change, moves):
+        return jax.jvp(precision_for, (at.dual, bounds), (change, moves))[1]
+
+    def system(_):
+        apply = _restricted(free, lambda change: spectrum.weigh(weights, change) + ridge * change)
+        return apply, lambda residual: residual / scale
+
+    still = jax.tree.map(jnp.zeros_like, bounds)
+    pushed = jnp.where(support, push, 0)
+    free_change = lax.custom_linear_solve(
+        lambda change: jnp.where(free, -response(change, still), 0),
+        jnp.where(free, response(pushed, moves), 0),
+        lambda _, rhs: _checked_solve(system, jnp.where(free, symmetric_part(rhs), 0), rtol, is_usable, False),
+        symmetric=True,
+    )
+    dual_change = symmetric_part(jnp.where(support, push, free_change))
+    change = symmetric_part(jnp.where(support, response(dual_change, moves), 0))
+    at_lower, at_upper = spectral.bound_multipliers(at.dual, spectrum, bounds)
+    gain = jnp.trace(at_upper) * moves.upper - jnp.trace(at_lower) * moves.lower
+    return change * jnp.where(resolution < 1e-3, 1, jnp.nan), dual_change, gain
+
+
+def _tangent(problem: Problem, change: Problem, at: Solution, like: Solution, tol: Scalar) -> Solution:
+    is_usable = at.status < int(Status.NO_SOLUTION)
+    fixed = lax.stop_gradient(at.precision)
+    support = penalty.support(problem.rho, fixed)
+    push = change.cov + jnp.sign(fixed) * jnp.where(jnp.isinf(problem.rho), 0, change.rho)
+    rtol = _accuracy(push, tol)
+    objective = -inner(at.precision, push)
+    if problem.bounds is None:
+        precision = _change_without_bounds(at, support, push, rtol, is_usable)
+        dual = covariance = -symmetric_part(sandwich(at.covariance, precision))
+    else:
+        precision, dual, gain = _changes_with_bounds(problem.bounds, at, support, push, change.bounds, rtol, is_usable)
+        covariance = -symmetric_part(sandwich(at.covariance, precision))
+        objective += gain
+    poison = jnp.where(is_usable, 1, jnp.nan).astype(push.dtype)
+    zero = jax.tree.map(_zero_tangent, like)
+    return dataclasses.replace(
+        zero, precision=precision * poison, covariance=covariance, dual=dual, objective=objective
+    )
+
+
+def _zero_tangent(leaf: jax.Array) -> Any:
+    return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def differentiable(
+    solve: Solve, tol_of: Callable[[Any], Scalar], polish: Callable[[Problem, Any, Solution], Solution] | None = None
+) -> Solve:
+    """Give `solve(problem, settings)` derivatives of every order in `problem`.
+
+    `polish` refines a loose solution before the derivative is taken at it, and must be differentiable itself.
+    The `dual` of the result moves too, which derivatives of higher order under bounds rely on.
+    """
+    wrapped = jax.custom_jvp(solve)
+
+    @wrapped.defjvp
+    def _(primals, tangents):
+        problem, settings = primals
+        solution = wrapped(problem, settings)
+        at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
+        return solution, _tangent(problem, tangents[0], at, solution, tol_of(settings))
+
+    return wrapped

@@ -1,0 +1,1 @@
+"""Dense linear algebra and control flow. Every choice that depends on the platform is made here."""

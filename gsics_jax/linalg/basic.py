@@ -1,0 +1,63 @@
+"""Products and small matrix helpers."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Matrix = Float[Array, "p p"]
+Mask = Bool[Array, "p p"]
+Vector = Float[Array, " p"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Count = Int[Array, ""]
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """The only product in the package: accelerators would otherwise round float32 operands."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
+    return matmul(matmul(outside, inside), outside)
+
+
+def inner(left: Array, right: Array) -> Scalar:
+    return jnp.sum(left * right)
+
+
+def outer(vector: Vector) -> Matrix:
+    return vector[:, None] * vector[None, :]
+
+
+def symmetric_part(matrix: Matrix) -> Matrix:
+    # Halving first cannot overflow.
+    return matrix / 2 + matrix.T / 2
+
+
+def on_diagonal(size: int) -> Mask:
+    return jnp.eye(size, dtype=bool)
+
+
+def diagonal(matrix: Array) -> Array:
+    index = jnp.arange(len(matrix))
+    return matrix.at[index, index].get(mode="promise_in_bounds", unique_indices=True)
+
+
+def diagonal_matrix(vector: Vector) -> Matrix:
+    return jnp.where(on_diagonal(len(vector)), vector[:, None], 0)
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def power_of_two(value: Array) -> Array:
+    """The nearest power of two, by which scaling is exact."""
+    info = jnp.finfo(value.dtype)
+    exponent = jnp.clip(jnp.round(jnp.log2(value)), info.minexp, info.maxexp - 2).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type((exponent + (info.maxexp - 1)) << info.nmant, value.dtype)
+
+
+def balancing_scale(variances: Vector) -> Vector:
+    """Powers of two that bring each positive variance into [1/2, 2] when applied on both sides."""
+    return power_of_two(lax.rsqrt(jnp.where(variances > 0, variances, 1)))

@@ -1,0 +1,146 @@
+"""The inverse and log-determinant of a positive definite matrix.
+
+On the CPU both come from products alone. LAPACK's threads compete with XLA's inside a loop, and several batched
+LAPACK calls in one program can deadlock. A matrix that is not positive definite gives a log-determinant that is
+not finite.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from . import loops
+from .basic import Matrix, Scalar, diagonal, diagonal_matrix, inner, matmul, on_diagonal, sandwich, symmetric_part
+
+LEAF_SIZE = 32
+
+Factoriser = Callable[[Matrix], tuple[Matrix, Scalar]]
+
+
+def _eliminate(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """The inverse Cholesky factor, by row operations that collect in the lower triangle."""
+    size = len(matrix)
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def clear_column(carry):
+        k, work = carry
+        row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        multipliers = jnp.where(index > k, row / pivot, 0)[:, None]
+        below_pivot = (index > k)[:, None] & (index == k)[None, :]
+        return k + 1, jnp.where(below_pivot, -multipliers, work - multipliers * row[None, :])
+
+    _, work = loops.while_loop(lambda carry: carry[0] < size - 1, clear_column, (jnp.int32(0), matrix))
+    pivots = diagonal(work)
+    unit_factor = jnp.where(on_diagonal(size), 1, jnp.tril(work))
+    return unit_factor * lax.rsqrt(pivots)[:, None], jnp.sum(jnp.log(pivots))
+
+
+def _by_halves(
+    matrix: Matrix, recurse: Factoriser, complement: Callable[[Matrix], tuple[Matrix, Matrix]]
+) -> tuple[Matrix, Matrix, Matrix, Scalar]:
+    """Apply `recurse` to the leading half and then to its Schur complement.
+
+    A loop of two trips holds one copy of `recurse`, so the program grows with log p and not with p.
+    """
+    half = len(matrix) // 2
+
+    def trip(carry):
+        count, block, first, coupling, logdet = carry
+        result, part = recurse(block)
+        blocks = loops.cond(count == 0, lambda: (*complement(result), result), lambda: (result, coupling, first), block)
+        return count + 1, blocks[0], blocks[2], blocks[1], logdet + part
+
+    leading = matrix[:half, :half]
+    start = (jnp.int32(0), leading, jnp.zeros_like(leading), jnp.zeros_like(leading), jnp.zeros((), matrix.dtype))
+    _, second, first, coupling, logdet = loops.while_loop(lambda carry: carry[0] < 2, trip, start)
+    return first, coupling, second, logdet
+
+
+@jax.jit
+def _inverse_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    if len(matrix) <= LEAF_SIZE:
+        return _eliminate(matrix)
+    half = len(matrix) // 2
+
+    def complement(first):
+        below = matmul(matrix[half:, :half], first.T)
+        return matrix[half:, half:] - matmul(below, below.T), below
+
+    first, below, second, logdet = _by_halves(matrix, _inverse_factor, complement)
+    corner = -matmul(second, matmul(below, first))
+    return jnp.block([[first, jnp.zeros_like(first)], [corner, second]]), logdet
+
+
+def _gram(factor: Matrix) -> Matrix:
+    """`factor.T @ factor` for a lower triangular factor, without the products of its zero block."""
+    if len(factor) <= 8 * LEAF_SIZE:
+        return matmul(factor.T, factor)
+    half = len(factor) // 2
+    left, second = factor[:, :half], factor[half:, half:]
+    corner = matmul(second.T, factor[half:, :half])
+    return jnp.block([[matmul(left.T, left), corner.T], [corner, matmul(second.T, second)]])
+
+
+def _through_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    factor, logdet = _inverse_factor(matrix)
+    return _gram(factor), logdet
+
+
+@jax.jit
+def _through_complements(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    if len(matrix) <= LEAF_SIZE:
+        return _through_factor(matrix)
+    half = len(matrix) // 2
+
+    def complement(first):
+        solved = matmul(first, matrix[:half, half:])
+        return matrix[half:, half:] - matmul(matrix[half:, :half], solved), solved
+
+    first, solved, second, logdet = _by_halves(matrix, _through_complements, complement)
+    corner = -matmul(solved, second)
+    return jnp.block([[first - matmul(corner, solved.T), corner], [corner.T, second]]), logdet
+
+
+def _padded(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """Extend by an identity block so that the size halves evenly down to a leaf."""
+    size = len(matrix)
+    leaves = 1 << ((size - 1) // LEAF_SIZE).bit_length()
+    extra = -size % leaves
+    if extra:
+        filler = (jnp.arange(size + extra) >= size).astype(matrix.dtype)
+        matrix = jnp.pad(matrix, (0, extra)) + diagonal_matrix(filler)
+    result, logdet = invert(matrix)
+    return result[:size, :size], logdet
+
+
+def _vendor(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = diagonal_matrix(jnp.ones_like(matrix[0]))
+    inverse_factor = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return matmul(inverse_factor.T, inverse_factor), 2 * jnp.sum(jnp.log(diagonal(factor)))
+
+
+def _on_platform(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
+    result, logdet = lax.platform_dependent(matrix, cpu=lambda matrix: _padded(invert, matrix), default=_vendor)
+    return symmetric_part(result), logdet
+
+
+@jax.custom_jvp
+@jax.jit
+def inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    return _on_platform(_through_factor, matrix)
+
+
+@inverse_and_logdet.defjvp
+def _inverse_and_logdet_jvp(primals, tangents):
+    result, logdet = inverse_and_logdet(*primals)
+    return (result, logdet), (-sandwich(result, tangents[0]), inner(result, tangents[0]))
+
+
+@jax.jit
+def quick_inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """About half the work, with an error that can grow as the square of the condition number."""
+    return _on_platform(_through_complements, matrix)

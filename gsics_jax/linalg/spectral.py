@@ -1,0 +1,111 @@
+"""The map from a dual matrix W to the precision that is best for it under eigenvalue bounds.
+
+That precision has W's eigenvectors and the eigenvalues `clip(1 / l, lower, upper)`. Derivatives use divided
+differences, because the derivative of `eigh` is undefined at repeated eigenvalues.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
+
+from .basic import Matrix, Scalar, Vector, diagonal_matrix, inner, matmul, symmetric_part
+
+
+class Bounds(NamedTuple):
+    lower: Scalar
+    upper: Scalar
+
+
+class Spectrum(NamedTuple):
+    values: Vector
+    """In ascending order."""
+    vectors: Matrix
+
+    def compose(self, values: Vector) -> Matrix:
+        return symmetric_part(matmul(self.vectors * values[None, :], self.vectors.T))
+
+    def weigh(self, weights: Matrix, matrix: Matrix) -> Matrix:
+        """Multiply `matrix` by `weights` entry by entry in the eigenbasis."""
+        rotated = matmul(matmul(self.vectors.T, matrix), self.vectors)
+        return matmul(matmul(self.vectors, weights * rotated), self.vectors.T)
+
+
+def _eigh(matrix: Matrix) -> Spectrum:
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return Spectrum(values, vectors)
+
+
+@jax.jit
+def eigh(matrix: Matrix) -> Spectrum:
+    """Carries no derivative. Batches run one at a time on the CPU, where batched LAPACK calls can deadlock."""
+    matrix = lax.stop_gradient(matrix)
+    is_finite = jnp.isfinite(matrix).all()
+    spectrum = lax.platform_dependent(jnp.where(is_finite, matrix, 0), cpu=sequential_vmap(_eigh), default=_eigh)
+    return spectrum._replace(values=jnp.where(is_finite, spectrum.values, jnp.nan))
+
+
+def clipped_reciprocal(values: Vector, bounds: Bounds) -> Vector:
+    is_positive = values > 0
+    return jnp.where(is_positive, jnp.clip(1 / jnp.where(is_positive, values, 1), *bounds), bounds.upper)
+
+
+def dual_value(values: Vector, bounds: Bounds) -> Scalar:
+    """The largest `log det X - <W, X>` within the bounds, from the eigenvalues of W."""
+    best = clipped_reciprocal(values, bounds)
+    return jnp.where(jnp.isfinite(best).all(), jnp.sum(jnp.log(best)) - inner(values, best), jnp.inf)
+
+
+def curvature_weights(values: Vector, bounds: Bounds) -> Matrix:
+    """Minus the divided differences of `clipped_reciprocal`, in a form that does not cancel."""
+    best = clipped_reciprocal(values, bounds)
+    low, high = 1 / bounds.upper, 1 / bounds.lower
+    kept = jnp.clip(values, low, high)
+    spread = values[:, None] - values[None, :]
+    is_inside = ((values > low) & (values < high)).astype(values.dtype)
+    share = (kept[:, None] - kept[None, :]) / jnp.where(spread == 0, 1, spread)
+    return best[:, None] * best[None, :] * jnp.where(spread == 0, is_inside[:, None], share)
+
+
+@jax.custom_jvp
+def _absolute(matrix: Matrix, spectrum: Spectrum) -> Matrix:
+    return spectrum.compose(jnp.abs(spectrum.values))
+
+
+@_absolute.defjvp
+def _absolute_jvp(primals, tangents):
+    # |M|^2 = M^2 is polynomial, so differentiating it gives every order without eigenvector derivatives.
+    (matrix, spectrum), change = primals, tangents[0]
+    result = _absolute(matrix, spectrum)
+    sizes = jnp.abs(spectrum.values)
+    sums = sizes[:, None] + sizes[None, :]
+    weights = 1 / jnp.where(sums > 0, sums, jnp.inf)
+    return result, lax.custom_linear_solve(
+        lambda unknown: matmul(result, unknown) + matmul(unknown, result),
+        matmul(matrix, change) + matmul(change, matrix),
+        lambda _, rhs: spectrum.weigh(weights, rhs),
+        symmetric=True,
+    )
+
+
+def positive_part(matrix: Matrix, spectrum: Spectrum) -> Matrix:
+    """`max(matrix, 0)` on the eigenvalues, differentiable to any order. `spectrum` is that of `matrix`."""
+    is_mixed = (spectrum.values > 0).any()
+    return jnp.where(is_mixed, (matrix + _absolute(matrix, spectrum)) / 2, 0)
+
+
+def bound_multipliers(dual: Matrix, spectrum: Spectrum, bounds: Bounds) -> tuple[Matrix, Matrix]:
+    """The multipliers of the lower and the upper bound: the inverse of the precision is `dual - first + second`."""
+
+    def identity_times(value: Array) -> Matrix:
+        return diagonal_matrix(jnp.full_like(spectrum.values, value))
+
+    has_lower = bounds.lower > 0
+    low = 1 / bounds.upper
+    high = jnp.where(has_lower, 1 / jnp.where(has_lower, bounds.lower, 1), 2 * jnp.abs(spectrum.values).max())
+    above = spectrum._replace(values=spectrum.values - lax.stop_gradient(high))
+    below = spectrum._replace(values=lax.stop_gradient(low) - spectrum.values)
+    return positive_part(dual - identity_times(high), above), positive_part(identity_times(low) - dual, below)

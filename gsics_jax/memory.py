@@ -1,0 +1,43 @@
+"""Refusing a problem that would not fit, before the operating system kills the process."""
+
+import functools
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+
+MATRICES_PER_SOLVE = 40
+"""A bound on the p x p arrays that one solve holds at its peak."""
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The problem would not fit in memory."""
+
+
+@functools.cache
+def capacity() -> float:
+    """The bytes that the default device offers, or infinity where the system does not say."""
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if on_device:
+        return on_device
+    limits = [float("inf")]
+    if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in map(Path, _CONTAINER_LIMITS):
+        text = path.read_text().strip() if os.access(path, os.R_OK) else ""
+        if text.isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def check_fits(size: int, dtype: np.dtype | type, matrices: int = MATRICES_PER_SOLVE) -> None:
+    per_entry = matrices * np.dtype(dtype).itemsize
+    if per_entry * size**2 > capacity():
+        raise TooLargeError(
+            f"{size:,} variables in {np.dtype(dtype)} need about {per_entry * size**2 / 1e9:.3g} GB of memory, but "
+            f"there are {capacity() / 1e9:.3g} GB: the limit is {int((capacity() / per_entry) ** 0.5):,} variables. "
+            "Use fewer variables, or a rho large enough to split the problem, with gs.solve_sparse(data, rho)."
+        )

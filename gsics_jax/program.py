@@ -1,0 +1,71 @@
+"""The compiled program behind every solve: values in, a differentiable `Solution` out, no call to the host."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from . import certificate, implicit
+from . import problem as problems
+from .linalg.basic import Flag, Mask, Matrix, Scalar
+from .linalg.spectral import Bounds
+from .problem import Problem
+from .solution import Solution, Status
+from .solvers.driver import RUNNING, Guess, Progress, Solver, Stop
+from .solvers.tuned import Tuned
+
+
+class Settings(NamedTuple):
+    """Everything that steers a solve without changing its optimum."""
+
+    solver: Solver
+    stop: Stop
+    guess: Guess | None
+    is_valid: Flag | bool = True
+
+
+def _solve(problem: Problem, settings: Settings) -> Solution:
+    solver, stop, guess, is_valid = settings
+    is_valid &= (stop.tol >= 0) & (stop.max_steps >= 0)
+    progress = Progress.begin(solver.record, problem.cov)
+    progress = progress._replace(status=jnp.where(is_valid, RUNNING, jnp.int32(Status.INVALID_INPUT)))
+    return certificate.conclude(problem, solver.run(problem, stop, guess, progress), stop.tol)
+
+
+def _tuned_tol(settings: Settings, size: int) -> Scalar:
+    return jnp.full_like(settings.stop.tol, Tuned().default_tol(settings.stop.tol.dtype) * size)
+
+
+def _polish(problem: Problem, settings: Settings, solution: Solution) -> Solution:
+    """Refine a converged solution to the default solver's tolerance. One that stopped early stays where it is."""
+    max_steps = jnp.where(solution.converged, Tuned.default_max_steps, jnp.int32(0))
+    stop = Stop(_tuned_tol(settings, problem.size), max_steps)
+    guess = Guess(solution.precision, solution.dual)
+    return _differentiable(problem, Settings(Tuned(), stop, guess, solution.status < int(Status.NO_SOLUTION)))
+
+
+_differentiable = implicit.differentiable(_solve, lambda settings: settings.stop.tol)
+_differentiable_when_polished = implicit.differentiable(_solve, lambda settings: 1e-5 * settings.stop.tol, _polish)
+
+
+def solve_problem(problem: Problem, settings: Settings, polish: bool) -> Solution:
+    solution = (_differentiable_when_polished if polish else _differentiable)(problem, lax.stop_gradient(settings))
+    return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
+
+
+@partial(jax.jit, static_argnames=("penalize_diagonal", "polish"))
+def run(
+    cov: Matrix,
+    rho: Scalar | Matrix,
+    zeros: Mask | None,
+    bounds: Bounds | None,
+    settings: Settings,
+    *,
+    penalize_diagonal: bool,
+    polish: bool,
+) -> Solution:
+    problem, is_valid = problems.build(cov, rho, zeros, bounds, penalize_diagonal)
+    return solve_problem(problem, settings._replace(is_valid=is_valid & settings.is_valid), polish)

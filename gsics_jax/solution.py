@@ -1,0 +1,100 @@
+"""What a solve returns."""
+
+import enum
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an int32 array that compares with these."""
+
+    CONVERGED = 0
+    """`gap <= tol` for the returned matrix."""
+    MAX_STEPS = 1
+    """`max_steps` ran out. The iterate and its gap are valid."""
+    STALLED = 2
+    """The solver stopped making progress, as a rule at the limit of the dtype. The iterate and its gap are valid."""
+    NO_SOLUTION = 3
+    """The objective is unbounded, shown by a direction along which it grows. The matrices are NaN."""
+    INVALID_INPUT = 4
+    """The values given do not define a problem. The matrices are NaN."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve on concrete input stopped before its gap reached `tol`."""
+
+
+class Solution(eqx.Module):
+    """The answer and its certificate, as a pytree. Under `vmap` and in a path, every field has leading axes.
+
+    Attributes:
+        precision: The matrix X: exactly symmetric, positive definite, and exactly zero off its support.
+        covariance: The inverse of `precision`.
+        dual: The matrix W with `abs(W - cov) <= rho` that certifies `gap`. It carries no derivative.
+        objective: The maximised objective at `precision`.
+        gap: A bound on the distance of that objective from the optimum. It carries no derivative.
+        status: How the solve ended, as a `Status` value.
+        steps: The number of iterations.
+        stats: The solver's own counters.
+    """
+
+    precision: Float[Array, "*batch p p"]
+    covariance: Float[Array, "*batch p p"]
+    dual: Float[Array, "*batch p p"]
+    objective: Float[Array, "*batch"]
+    gap: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    stats: dict[str, Array]
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether `gap <= tol` holds for `precision`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def support(self) -> Bool[Array, "*batch p p"]:
+        """The nonzero entries of `precision`, the diagonal included."""
+        return jnp.abs(self.precision) > 0
+
+    @property
+    def partial_correlation(self) -> Float[Array, "*batch p p"]:
+        """`-X_ij / sqrt(X_ii X_jj)`, with ones on the diagonal."""
+        scale = jax.lax.rsqrt(jnp.diagonal(self.precision, axis1=-2, axis2=-1))
+        scaled = self.precision * (scale[..., :, None] * scale[..., None, :])
+        is_diagonal = jnp.broadcast_to(jnp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
+        return jnp.where(is_diagonal & ~jnp.isnan(scaled), 1, 0 - scaled)
+
+    def __repr__(self) -> str:
+        if not _is_printable(self):
+            return eqx.tree_pformat(self)
+        *batch, size, _ = self.precision.shape
+        edges = np.triu(np.abs(np.asarray(self.precision)) > 0, 1).sum(axis=(-2, -1))
+        statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
+        names = [Status(status).name for status in statuses]
+        if not batch:
+            summary = f"edges={edges}, gap={self.gap:.2g}, status={names[0]}, steps={self.steps}"
+        else:
+            tally = " + ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
+            summary = (
+                f"batch={tuple(batch)}, edges={edges.min()}..{edges.max()}, gap<={np.max(self.gap):.2g}, "
+                f"status={tally}, steps<={np.max(self.steps)}"
+            )
+        return f"Solution(p={size}, {summary}, dtype={self.precision.dtype})"
+
+
+def _is_printable(solution: Solution) -> bool:
+    """False for the trees of tracers, tangents and shapes that transforms build in a solution's form."""
+    leaves = (solution.precision, solution.gap, solution.status, solution.steps)
+    is_concrete = all(eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return (
+        is_concrete
+        and solution.status.dtype == np.int32
+        and solution.status.size > 0
+        and solution.precision.shape[:-2] == solution.status.shape
+        and bool(np.isin(solution.status, list(Status)).all())
+    )

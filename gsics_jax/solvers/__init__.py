@@ -1,0 +1,1 @@
+"""The solvers. Each file holds mathematics only; `driver` owns the loop."""

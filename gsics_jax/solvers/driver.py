@@ -1,0 +1,146 @@
+"""The loop that every solver runs in. It owns the step count, the status and the record of gaps."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..certificate import Iterate
+from ..linalg import loops
+from ..linalg.basic import Count, Flag, Matrix, Scalar
+from ..problem import Problem
+from ..solution import Status
+
+State = TypeVar("State")
+
+RUNNING = -1
+
+SETUP_TRIPS = 8
+"""How many trips of one loop may look for a starting point without counting as steps."""
+
+
+class Stop(NamedTuple):
+    tol: Scalar
+    max_steps: Count
+
+
+class Guess(NamedTuple):
+    """An earlier solution. It may be unrelated to the problem, and may hold NaN."""
+
+    precision: Matrix
+    dual: Matrix
+
+
+class Report(NamedTuple):
+    """What a step tells the driver."""
+
+    gap: Scalar
+    """The gap, or the solver's estimate of it, for the record."""
+    is_done: Flag
+    is_stalled: Flag
+    is_unbounded: Flag | bool = False
+    is_setup: Flag | bool = False
+
+
+class Progress(NamedTuple):
+    status: Count
+    steps: Count
+    gaps: Float[Array, " record"]
+
+    @classmethod
+    def begin(cls, record: int, like: Array) -> "Progress":
+        return cls(jnp.int32(RUNNING), jnp.int32(0), jnp.full(record, jnp.inf, like.dtype))
+
+    def resume(self, condition: Flag | bool = True) -> "Progress":
+        return self._replace(status=jnp.where(condition, RUNNING, self.status))
+
+    def is_at(self, status: Status) -> Flag:
+        return self.status == int(status)
+
+    def stats(self, **counters: Array) -> dict[str, Array]:
+        return counters | ({"gaps": self.gaps} if self.gaps.size else {})
+
+
+def drive(
+    step: Callable[[State], tuple[State, Report]], state: State, progress: Progress, max_steps: Count
+) -> tuple[State, Progress]:
+    """Repeat `step` while the status is `RUNNING`. The first trip always runs, so it must be a setup trip."""
+
+    def trip(carry):
+        state, progress, trips = carry
+        state, report = step(state)
+        is_setup = report.is_setup & (trips < SETUP_TRIPS)
+        is_counted = ~is_setup & (progress.steps < max_steps)
+        gaps = progress.gaps
+        if gaps.size:
+            slot = jnp.where(is_counted, progress.steps, gaps.size)
+            gaps = gaps.at[slot].set(jnp.fmin(report.gap, jnp.inf).astype(gaps.dtype), mode="drop")
+        steps = progress.steps + is_counted.astype(jnp.int32)
+        is_searching = is_setup & (report.gap == jnp.inf)
+        status = jnp.int32(RUNNING)
+        for condition, outcome in [
+            ((steps >= max_steps) & ~is_searching, Status.MAX_STEPS),
+            (report.is_stalled | jnp.isnan(report.gap), Status.STALLED),
+            (report.is_done, Status.CONVERGED),
+            (report.is_unbounded, Status.NO_SOLUTION),
+        ]:
+            status = jnp.where(condition, int(outcome), status)
+        return state, Progress(status, steps, gaps), trips + 1
+
+    state, progress, _ = loops.while_loop(
+        lambda carry: carry[1].status == RUNNING, trip, (state, progress, jnp.int32(0))
+    )
+    return state, progress
+
+
+class Records(NamedTuple):
+    """Detects a stall. Rounding noise sets new records ever more rarely, and real progress keeps setting them."""
+
+    highest_value: Scalar
+    lowest_error: Scalar
+    idle_steps: Count
+
+    @classmethod
+    def begin(cls, like: Array) -> "Records":
+        infinity = jnp.full((), jnp.inf, like.dtype)
+        return cls(-infinity, infinity, jnp.int32(0))
+
+    def update(self, value: Scalar, margin: Scalar | float, error: Scalar) -> "Records":
+        is_higher, is_lower = value > self.highest_value + margin, error < 0.7 * self.lowest_error
+        return Records(
+            jnp.where(is_higher, value, self.highest_value),
+            jnp.where(is_lower, error, self.lowest_error),
+            jnp.where(is_higher | is_lower, 0, self.idle_steps + 1),
+        )
+
+
+class Solver(eqx.Module):
+    """Options that are numbers are leaves of the pytree, so new values do not compile again."""
+
+    record: eqx.AbstractVar[int]
+    default_max_steps: ClassVar[int]
+
+    @property
+    def has_own_rule(self) -> bool:
+        """Whether it stops on something other than the certificate."""
+        return False
+
+    def for_problem(self, size: int, dtype: jnp.dtype) -> Self:
+        """A copy with its options checked against the problem and cast to its dtype."""
+        return self
+
+    @abc.abstractmethod
+    def default_tol(self, dtype: jnp.dtype) -> float:
+        """Per variable."""
+
+    @abc.abstractmethod
+    def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
+        """Solve a valid problem. No step is taken if `progress` has already ended."""
+
+
+def check_record(record: int) -> None:
+    if not isinstance(record, int) or isinstance(record, bool) or record < 0:
+        raise ValueError(f"record is the number of steps to keep the gap for, such as 500, but got {record!r}.")
