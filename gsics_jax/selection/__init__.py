@@ -1,0 +1,8 @@
+"""Solutions along a grid of penalties, and the choice among them."""
+
+from .choice import Selection, SelectionWarning
+from .criteria import select_cv, select_ebic, select_stars
+from .grid import rho_grid
+from .paths import path, refit
+
+__all__ = ["Selection", "SelectionWarning", "path", "refit", "rho_grid", "select_cv", "select_ebic", "select_stars"]

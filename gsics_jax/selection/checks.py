@@ -1,0 +1,81 @@
+"""Checks of the arguments that paths and criteria add to those of a solve."""
+
+import numbers
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import inputs
+from ..inputs import AnyArray
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    return int(float(value))
+
+
+def _refuse_negative(array: AnyArray, name: str) -> None:
+    if not inputs.is_traced(array) and not (np.asarray(array) >= 0).all():
+        index = tuple(int(i) for i in np.argwhere(~(np.asarray(array) >= 0))[0])
+        raise ValueError(f"{name}{list(index)} is {float(array[index]):.6g}, but must be zero or more.")
+
+
+def grid(rhos: Any) -> AnyArray:
+    array = inputs.as_array(rhos, "rhos")
+    if array.ndim != 1 or not array.size:
+        hint = " For a matrix penalty, pass weights=: the penalty is rho * weights." if array.ndim > 1 else ""
+        raise ValueError(f"rhos must be a list of one or more numbers, but its shape is {array.shape}.{hint}")
+    _refuse_negative(array, "rhos")
+    return array
+
+
+def weight_matrix(weights: Any, size: int, dtype: np.dtype) -> AnyArray | None:
+    if weights is None:
+        return None
+    array = inputs.cast(inputs.as_array(weights, "weights"), dtype)
+    if array.shape != (size, size):
+        raise ValueError(f"weights has shape {array.shape}, but must be {size} x {size}: one for each pair.")
+    _refuse_negative(array, "weights")
+    return array
+
+
+def labels_of(frame: Any, **others: Any) -> list[Any] | None:
+    """The names of a data frame's variables, which the other frames must list in the same order."""
+    if not hasattr(frame, "columns"):
+        return None
+    inputs.check_labels(SimpleNamespace(columns=frame.columns), **others)
+    return list(frame.columns)
+
+
+def concrete(tree: Any) -> None:
+    if inputs.is_traced(tree):
+        raise TypeError("Choosing rho needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
+
+
+def table(data: Any) -> tuple[Float[np.ndarray, "n p"], np.dtype]:
+    """The samples in float64, and the dtype to solve in."""
+    concrete(data)
+    array = inputs.as_array(data, "data")
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"data must be a table of samples by variables, but its shape is {array.shape}.")
+    values = np.asarray(array, float)
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(f"data[{row}, {column}] is {values[row, column]}. Drop or fill the missing values first.")
+    if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, rtol=1e-10, atol=0):
+        raise ValueError("data is symmetric, like a covariance matrix. Pass the samples, or use gs.select_ebic.")
+    return values, inputs.working_dtype(array)
+
+
+def rows(indices: Any, count: int, name: str, least: int) -> np.ndarray:
+    array = np.asarray(indices)
+    if array.dtype == bool and array.shape == (count,):
+        array = np.flatnonzero(array)
+    if array.ndim == 1 and len(array) < least:
+        raise ValueError(f"{name} has {len(array)} of the {count} samples, but needs at least {least}.")
+    if array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count:
+        raise ValueError(f"{name} must be a list of row numbers from 0 to {count - 1}, or a boolean mask of the rows.")
+    return array

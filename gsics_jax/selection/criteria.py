@@ -1,0 +1,196 @@
+"""Three ways to choose rho: the extended BIC, cross-validation and stability."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import inputs, memory
+from ..solution import Solution
+from ..statistics import log_likelihood
+from . import checks, samples
+from .choice import Search, Selection, count_edges
+from .family import Family
+
+
+def select_ebic(
+    cov: Any,
+    n_samples: float,
+    *,
+    rhos: Any = None,
+    gamma: float = 0.5,
+    weights: Any = None,
+    zeros: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Selection:
+    """Choose the rho with the least extended BIC (Foygel and Drton, 2010), at the cost of one path.
+
+    The score of a graph with E edges is `-2 n log_likelihood + E log n + 4 gamma E log p`.
+
+    Args:
+        cov: The covariance or correlation matrix of the samples.
+        n_samples: The number n of samples behind `cov`.
+        rhos: The grid, in any order. The default is `rho_grid`'s.
+        gamma: Zero gives the BIC, and more gives a sparser graph.
+        weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
+        zeros: A boolean p x p mask of known zeros.
+        progress: Whether to show a bar: `None` on a terminal or in a notebook.
+        **options: Those of `solve`, except `throw`.
+
+    Raises:
+        ValueError: If the input is invalid or every point fails.
+
+    Warns:
+        SelectionWarning: If a point failed, the choice lies at an end of the grid, or its graph is empty.
+    """
+    checks.concrete((n_samples, gamma))
+    n_samples = float(inputs.scalar(n_samples, "n_samples", float))
+    gamma = float(inputs.scalar(gamma, "gamma", float))
+    if not 2 <= n_samples < math.inf:
+        raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    if not 0 <= gamma < math.inf:
+        raise ValueError(f"gamma must be zero or more, as a rule at most 1, but got {gamma:g}.")
+    family = Family.of(cov, weights, options | {"zeros": zeros})
+    edge_cost = math.log(n_samples) + 4 * gamma * math.log(family.size)
+
+    def ebic(_: int, solution: Solution) -> float:
+        fit = float(log_likelihood(solution.precision, family.cov))
+        return edge_cost * count_edges(solution) - 2 * n_samples * fit
+
+    search = Search(family, rhos, progress)
+    return search.warn(search.choose("ebic", ebic))
+
+
+def _from_table(data: Any, standardize: bool, weights: Any, options: dict[str, Any]) -> tuple[samples.Table, Family]:
+    labels = checks.labels_of(data, weights=weights, zeros=options["zeros"])
+    table, dtype = checks.table(data)
+    memory.check_fits(table.shape[1], dtype)
+    return table, Family.of(inputs.cast(samples.covariance(table, standardize), dtype), weights, options, labels)
+
+
+def select_cv(
+    data: Any,
+    *,
+    rhos: Any = None,
+    folds: Any = 5,
+    seed: Any = 0,
+    standardize: bool = False,
+    weights: Any = None,
+    zeros: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Selection:
+    """Choose the rho whose fits give held-out samples the highest log-likelihood. It costs `folds + 1` paths.
+
+    This is the choice that predicts best, and its graph is as a rule denser than the true one. Held-out samples are
+    scored about the mean of the training samples.
+
+    Args:
+        data: A table of samples by variables.
+        rhos: The grid, in any order. The default is `rho_grid`'s for all the data.
+        folds: The number of shuffled folds, or pairs of training and test rows, such as those of a time series.
+        seed: The seed of the shuffle.
+        standardize: Fit correlation matrices. Each fold takes its units from its training samples.
+        weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
+        zeros: A boolean p x p mask of known zeros.
+        progress: Whether to show a bar: `None` on a terminal or in a notebook.
+        **options: Those of `solve`, except `throw`.
+
+    Raises:
+        ValueError: If the input is invalid or every point fails.
+
+    Warns:
+        SelectionWarning: If a point failed, the choice lies at an end of the grid, or its graph is empty.
+    """
+    table, family = _from_table(data, standardize, weights, options | {"zeros": zeros})
+    splits = samples.folds(folds, len(table), seed)
+    search = Search(family, rhos, progress)
+
+    @functools.lru_cache(maxsize=1)
+    def covariances(fold: int) -> tuple[np.ndarray, np.ndarray]:
+        train, test = (table[rows] for rows in splits[fold])
+        moments = samples.Moments.of(train, standardize)
+        return moments.covariance(train), moments.covariance(test)
+
+    fold_scores = np.full((len(splits), len(search.rhos)), np.nan)
+    for fold, index, solution in search.over_parts("fold", len(splits), lambda fold: covariances(fold)[0]):
+        fold_scores[fold, index] = log_likelihood(solution.precision, covariances(fold)[1])
+    selection = search.choose("cv", lambda index, _: -fold_scores[:, index].mean())
+    return search.warn(dataclasses.replace(selection, scores=-selection.scores, fold_scores=fold_scores))
+
+
+def select_stars(
+    data: Any,
+    *,
+    rhos: Any = None,
+    threshold: float = 0.05,
+    subsamples: Any = 20,
+    subsample_size: int | None = None,
+    seed: Any = 0,
+    standardize: bool = False,
+    weights: Any = None,
+    zeros: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Selection:
+    """Choose the least rho down to which the graph is stable (Liu, Roeder and Wasserman, 2010).
+
+    An edge found in a share f of the subsamples has the instability `2 f (1 - f)`. The score is its mean over the
+    pairs that the penalty decides: known zeros and pairs of weight zero do not count. It costs `subsamples + 1` paths.
+
+    Args:
+        data: A table of n samples by p variables.
+        rhos: The grid, in any order. The default is `rho_grid`'s for all the data.
+        threshold: The most instability allowed, at the choice and at every larger rho. R's huge doubles both the
+            score and the threshold, so its 0.1 is this default.
+        subsamples: The number of subsamples, or the rows of each.
+        subsample_size: The rows to draw, without replacement: by default `10 sqrt(n)`, or `0.8 n` up to n = 144.
+        seed: The seed of the draws.
+        standardize: Fit the correlation matrix of each subsample and of all the data.
+        weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
+        zeros: A boolean p x p mask of known zeros.
+        progress: Whether to show a bar: `None` on a terminal or in a notebook.
+        **options: Those of `solve`, except `throw`.
+
+    Raises:
+        ValueError: If the input is invalid or every point fails.
+
+    Warns:
+        SelectionWarning: If a point failed, none is stable, the choice lies at an end of the grid, or its graph is
+            empty.
+    """
+    if not 0 < threshold < 0.5:
+        raise ValueError(f"threshold must lie between 0 and 0.5, the most instability there is, but got {threshold}.")
+    table, family = _from_table(data, standardize, weights, options | {"zeros": zeros})
+    draws = samples.subsamples(subsamples, subsample_size, len(table), seed)
+    search = Search(family, rhos, progress)
+    is_open, counter = _open_pairs(family), np.min_scalar_type(len(draws))
+    tallies = math.ceil(len(search.rhos) * counter.itemsize / (2 * family.dtype.itemsize))
+    memory.check_fits(family.size, family.dtype, memory.MATRICES_PER_SOLVE + tallies)
+
+    found = np.zeros((len(search.rhos), is_open.sum()), counter)
+    parts = search.over_parts("subsample", len(draws), lambda draw: samples.covariance(table[draws[draw]], standardize))
+    for _, index, solution in parts:
+        found[index] += np.asarray(solution.precision)[is_open] != 0
+    shares = (counts / len(draws) for counts in found)
+    scores = np.array([np.sum(2 * share * (1 - share)) / max(len(share), 1) for share in shares])
+
+    # A dense graph is stable again, so a point counts as stable only if every larger rho is.
+    rhos = search.rhos
+    first_unstable = np.max(rhos[~search.failed & (scores > threshold)], initial=-np.inf)
+    selection = search.choose("stars", lambda index, _: rhos[index] if rhos[index] > first_unstable else np.inf)
+    selection = dataclasses.replace(selection, scores=np.where(search.failed, np.nan, scores), threshold=threshold)
+    unstable = f"No rho is stable: the instability at the largest is {scores[selection.index]:.3g} > {threshold}."
+    return search.warn(selection, [] if selection.rho > first_unstable else [unstable])
+
+
+def _open_pairs(family: Family) -> np.ndarray:
+    """The upper triangle's mask of the pairs that rho can add or remove."""
+    is_fixed = np.zeros((family.size, family.size), bool) if family.zeros is None else np.asarray(family.zeros)
+    if family.weights is not None:
+        weights = np.asarray(family.weights + family.weights.T)
+        is_fixed = is_fixed | (weights == 0) | np.isinf(weights)
+    return np.triu(~(is_fixed | is_fixed.T), 1)

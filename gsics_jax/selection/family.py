@@ -1,0 +1,110 @@
+"""The problems that differ in rho alone, and the warm-started walk through them."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import failures, inputs, memory
+from ..inputs import AnyArray
+from ..linalg.basic import Matrix, Scalar
+from ..solution import Solution, Status
+from ..solve import solve
+from . import checks, warm
+
+_SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw"})
+
+
+@jax.jit
+def _weighted(rho: Scalar, weights: Matrix) -> Matrix:
+    """`rho * weights`, where a weight of zero or infinity keeps its meaning at every rho."""
+    is_fixed = (weights <= 0) | jnp.isinf(weights)
+    product = rho * jnp.where(is_fixed, 1, weights)
+    return jnp.where(rho >= 0, jnp.where(is_fixed, weights, product), jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    cov: AnyArray
+    weights: AnyArray | None
+    zeros: AnyArray | None
+    init: Solution | None
+    labels: list[Any] | None
+    options: dict[str, Any]
+    """The remaining keywords of `solve`."""
+
+    @classmethod
+    def of(cls, cov: Any, weights: Any, options: dict[str, Any], labels: list[Any] | None = None) -> "Family":
+        unknown = sorted(set(options) - set(_SOLVE_OPTIONS))
+        if unknown:
+            raise TypeError(f"Unexpected option {unknown[0]!r}. Those of the solve are {', '.join(_SOLVE_OPTIONS)}.")
+        if weights is not None and options.get("penalize_diagonal") is not None:
+            raise ValueError("penalize_diagonal does not go with weights, which are used as given: set their diagonal.")
+        # Splitting would compile again for each new block size along the path.
+        options = {"screen": False} | options
+        zeros, init = options.pop("zeros", None), options.pop("init", None)
+        inputs.check_labels(cov, weights=weights, zeros=zeros)
+        labels = labels or checks.labels_of(cov)
+        cov = inputs.covariance(cov)
+        size, dtype = len(cov), inputs.working_dtype(cov)
+        memory.check_fits(size, dtype)
+        weights, zeros = checks.weight_matrix(weights, size, dtype), inputs.known_zeros(zeros, size)
+        return cls(inputs.cast(cov, dtype), weights, zeros, init, labels, options)
+
+    @property
+    def size(self) -> int:
+        return len(self.cov)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.cov.dtype
+
+    def with_cov(self, cov: Any) -> "Family":
+        return dataclasses.replace(self, cov=inputs.cast(cov, self.dtype))
+
+    def penalty(self, rho: AnyArray) -> AnyArray:
+        return rho if self.weights is None else _weighted(rho, self.weights)
+
+    def begin(self) -> warm.Trail:
+        return warm.Trail.begin(self.init, self.size, self.dtype)
+
+    def solve(self, rho: AnyArray, trail: warm.Trail, throw: bool | None) -> Solution:
+        init = warm.predict(trail, rho)
+        return solve(self.cov, self.penalty(rho), zeros=self.zeros, init=init, throw=throw, **self.options)
+
+    def step(self, trail: warm.Trail, rho: AnyArray, throw: bool = False) -> tuple[warm.Trail, Solution]:
+        solution = self.solve(rho, trail, throw)
+        return warm.extend(trail, rho, solution.precision, solution.dual), solution
+
+    def walk(self, rhos: np.ndarray) -> Iterator[tuple[int, Solution]]:
+        """Each index with its solution, from the largest rho down. Only the last solution is held."""
+        rhos, trail = inputs.cast(rhos, self.dtype), self.begin()
+        for index in np.argsort(-rhos, kind="stable"):
+            trail, solution = self.step(trail, rhos[index])
+            yield int(index), jax.block_until_ready(solution)
+
+    def raise_if_invalid(self, rho: float, solution: Solution) -> None:
+        if int(solution.status) == Status.INVALID_INPUT:
+            # This solve takes no step, and names the cause.
+            self.solve(self.dtype.type(rho), self.begin(), throw=None)
+
+    def explain(self, rho: float, solution: Solution) -> str:
+        """Why a solve of valid input did not converge, and what to try."""
+        status = Status(int(solution.status))
+        if status == Status.NO_SOLUTION:
+            penalty, penalize_diagonal = self.penalty(self.dtype.type(rho)), bool(self.options.get("penalize_diagonal"))
+            return failures.explain_no_solution(self.cov, penalty, penalize_diagonal, self.labels)
+        what, remedy = ("reached max_steps", "max_steps") if status == Status.MAX_STEPS else ("stalled", "tol")
+        hint = failures.FLOAT64_HINT if self.dtype == np.float32 else ""
+        facts = f"after {int(solution.steps)} steps with a gap of {float(solution.gap):.3g}"
+        return f"The solver {what} {facts}, above tol. Raise {remedy}, or use a larger rho.{hint}"
+
+
+def listed(rhos: np.ndarray) -> str:
+    """The values for a message."""
+    shown = ", ".join(f"{rho:.4g}" for rho in rhos[:6])
+    return shown + (f" and {len(rhos) - 6} more" if len(rhos) > 6 else "")

@@ -1,0 +1,63 @@
+"""The default grid of penalties."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import failures, inputs
+from ..linalg.basic import Mask, Matrix, diagonal, epsilon, on_diagonal, symmetric_part
+from ..solve import solve
+from ..statistics import largest_useful_rho
+from . import checks
+from .family import Family
+
+SOLVE_MARGIN = 1e-3
+"""Covers the error of the solve that the largest rho rests on when some edges have no penalty."""
+
+
+def rho_grid(
+    cov: Any, *, count: int = 30, ratio: float = 0.01, weights: Any = None, zeros: Any = None
+) -> Float[Array, " count"]:
+    """Penalties in equal ratios, down from the least that removes every penalised edge.
+
+    Where no penalty makes a difference, as for a diagonal `cov`, the grid starts from the mean variance.
+
+    Args:
+        cov: A symmetric p x p matrix.
+        count: The number of penalties.
+        ratio: The last penalty as a share of the first.
+        weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
+        zeros: A boolean p x p mask of known zeros.
+    """
+    return grid_for(Family.of(cov, weights, {"zeros": zeros}), count, ratio)
+
+
+def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Array, " count"]:
+    count = checks.whole_number(count, "count", 1)
+    if not 0 < ratio < 1:
+        raise ValueError(f"ratio is the last rho over the first, and must lie between 0 and 1, but got {ratio!r}.")
+    cov, size = family.cov, family.size
+    if not inputs.is_traced(cov) and not np.isfinite(cov).all():
+        stop = inputs.stop(0, 0, family.dtype)
+        raise ValueError(failures.explain_invalid(cov, 0.0, None, None, stop, False))
+    weights = np.ones((size, size), family.dtype) if family.weights is None else family.weights
+    zeros = np.zeros((size, size), bool) if family.zeros is None else family.zeros
+    fitted = np.zeros((size, size), family.dtype)
+    if inputs.is_traced(weights) or ((np.asarray(weights + weights.T) == 0) & ~np.eye(size, dtype=bool)).any():
+        # The free edges explain part of each covariance, and a penalised edge enters by what is left.
+        is_held = ((weights + weights.T > 0) & ~on_diagonal(size)) | zeros
+        fitted = solve(cov, 0.0, zeros=is_held, screen=False, throw=False).covariance
+    return _descend(cov, fitted, weights, zeros, np.geomspace(1, ratio, count).astype(family.dtype))
+
+
+@jax.jit
+def _descend(cov: Matrix, fitted: Matrix, weights: Matrix, zeros: Mask, shares: Array) -> Array:
+    fitted = jnp.where(jnp.isnan(fitted) | on_diagonal(len(cov)), 0, fitted)
+    top = largest_useful_rho(symmetric_part(cov) - fitted, jnp.where(zeros | zeros.T, 0, symmetric_part(weights)))
+    # Rounding must not leave the last edge just alive.
+    top = top * jnp.where((fitted != 0).any(), 1 + SOLVE_MARGIN, 1 + 4 * epsilon(cov))
+    variance = jnp.mean(jnp.abs(diagonal(cov)))
+    return shares * jnp.where(top == 0, jnp.where(variance > 0, variance, 1), top)

@@ -1,0 +1,118 @@
+"""The solutions for a list of penalties, and the refit of one without a penalty."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import inputs, memory
+from ..inputs import AnyArray
+from ..progress import progress_bar
+from ..solution import ConvergenceWarning, Solution, Status
+from ..solve import solve
+from . import checks
+from .family import Family, listed
+
+MATRICES_PER_POINT = 6
+"""The three matrices of a solution, held twice while they are stacked."""
+
+
+def path(
+    cov: Any, rhos: Any, *, weights: Any = None, progress: bool | None = None, throw: bool | None = None, **options: Any
+) -> Solution:
+    """Solve for every penalty in `rhos`, from the largest down, each solve starting from the last two.
+
+    Every point has its own certificate, and all run one compiled program. The path works under `jit`, `vmap` and
+    derivatives.
+
+    Args:
+        cov: A symmetric p x p matrix, as for `solve`.
+        rhos: The penalties, in any order. `rho_grid` gives a default.
+        weights: A p x p matrix that makes the penalty `rho * weights`, its diagonal included. A weight of zero
+            leaves an entry free, and `inf` is a known zero.
+        progress: Whether to show a bar: `None` on a terminal or in a notebook. A traced path shows none.
+        throw: As for `solve`. With `False`, a point that has no solution holds NaN and the rest are kept.
+        **options: Those of `solve`. `init` starts the first point, and `screen` is `False` unless given.
+
+    Returns:
+        A `Solution` whose fields have a leading axis in the order of `rhos`.
+
+    Raises:
+        ValueError: If the input is invalid or a point has no solution.
+        MemoryError: If the solutions would not fit in memory.
+
+    Warns:
+        ConvergenceWarning: Once, for all the points that stopped before `tol`.
+    """
+    family, rhos = Family.of(cov, weights, options), checks.grid(rhos)
+    _check_fits(family, len(rhos))
+    # Under jit even a constant becomes a tracer, which tells when every argument is closed over.
+    if inputs.is_traced((vars(family), rhos, jax.device_put(np.int32(0)))):
+        return _traced_path(family, inputs.cast(rhos, family.dtype), bool(throw))
+
+    rhos, should_report = np.asarray(rhos), throw is None or throw
+    solutions: dict[int, Solution] = {}
+    for index, solution in progress_bar(family.walk(rhos), description="path", total=len(rhos), show=progress):
+        if should_report:
+            family.raise_if_invalid(rhos[index], solution)
+            if int(solution.status) == Status.NO_SOLUTION:
+                cause = family.explain(rhos[index], solution)
+                raise ValueError(f"At rho = {rhos[index]:.6g}: {cause} Pass throw=False to keep the other points.")
+        solutions[index] = solution
+    stopped = [index for index, solution in solutions.items() if int(solution.status) != Status.CONVERGED]
+    if stopped and should_report:
+        warnings.warn(
+            f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(rhos[stopped])}. At the first: "
+            + family.explain(rhos[stopped[0]], solutions[stopped[0]]),
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    # NumPy stacks without compiling a program for each length of grid.
+    return jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *(solutions[i] for i in range(len(rhos))))
+
+
+def _check_fits(family: Family, count: int) -> None:
+    matrix = family.size**2 * family.dtype.itemsize
+    most = (memory.capacity() / matrix - memory.MATRICES_PER_SOLVE) // MATRICES_PER_POINT
+    if count > most:
+        raise memory.TooLargeError(
+            f"A path of {count:,} points with {family.size:,} variables would not fit in "
+            f"{memory.capacity() / 1e9:.3g} GB of memory: the limit is {int(most):,} points. Use fewer, or "
+            "gs.select_ebic or gs.select_cv, which keep only the best."
+        )
+
+
+def _traced_path(family: Family, rhos: AnyArray, throw: bool) -> Solution:
+    order = jnp.argsort(-jax.lax.stop_gradient(rhos))
+    _, solutions = jax.lax.scan(
+        lambda trail, rho: family.step(trail, rho, throw), family.begin(), jnp.take(rhos, order)
+    )
+    positions = jnp.argsort(order)
+    return jax.tree.map(lambda leaf: leaf[positions], solutions)
+
+
+def refit(cov: Any, solution: Solution, **options: Any) -> Solution:
+    """The maximum-likelihood precision for the graph of `solution`: a solve with no penalty and known zeros.
+
+    It undoes the shrinkage of the edges that the penalty kept. With few samples and a dense graph there may be no
+    such matrix, which is reported as by `solve`.
+
+    Args:
+        cov: A symmetric p x p matrix, as a rule the one that `solution` came from.
+        solution: One solution, whose missing edges become the known zeros.
+        **options: Those of `solve`. Any `zeros` are added to the graph's.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, such as selection.solution, but got {type(solution).__name__}.")
+    shape = inputs.covariance(cov).shape
+    if solution.precision.shape != shape:
+        raise ValueError(f"solution has shape {solution.precision.shape}, but must be one solution of shape {shape}.")
+    should_report = options.get("throw") is None or options["throw"]
+    if should_report and not inputs.is_traced(solution) and int(solution.status) >= Status.NO_SOLUTION:
+        raise ValueError(f"solution has no graph to refit: its status is {Status(int(solution.status)).name}.")
+    inputs.check_labels(cov, zeros=options.get("zeros"))
+    more_zeros = inputs.known_zeros(options.pop("zeros", None), shape[0])
+    zeros = ~solution.support if more_zeros is None else ~solution.support | more_zeros
+    return solve(cov, 0.0, zeros=zeros, **({"init": solution} | options))
