@@ -1,0 +1,7 @@
+"""Learning the penalty: a tuner, an equinox layer, and a training step that survives a failed solve."""
+
+from .batch import mean_value_and_grad
+from .layer import GraphicalLassoLayer
+from .tuning import Tuning, tune_rho
+
+__all__ = ["GraphicalLassoLayer", "Tuning", "mean_value_and_grad", "tune_rho"]

@@ -1,0 +1,117 @@
+"""The loss of a penalty over the folds, with its gradient, from warm-started solves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import inputs
+from ..linalg.basic import Matrix, Scalar, outer
+from ..problem import asymmetric_entries
+from ..solution import Solution, Status
+from ..solve import solve
+from ..statistics import log_likelihood
+
+Stack = Float[np.ndarray, "folds p p"]
+
+
+def covariances(value: Any, name: str) -> Float[np.ndarray, "*folds p p"]:
+    """One covariance or a stack of them, checked and on the host."""
+    array = inputs.as_array(value, name)
+    if inputs.is_traced(array):
+        raise TypeError("tune_rho decides each step on the host: call it outside jit, vmap and grad.")
+    if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
+        raise ValueError(
+            f"{name} must be a p x p covariance or a stack of them, but its shape is {array.shape}. {inputs.TABLE_HINT}"
+        )
+    array = np.asarray(inputs.cast(array, inputs.working_dtype(array)))
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(f"{name}{index} is not finite in {array.dtype}. Look for missing values or a constant column.")
+    if any(asymmetric_entries(jnp.asarray(matrix)).any() for matrix in array.reshape(-1, *array.shape[-2:])):
+        raise ValueError(f"{name} is not symmetric. {inputs.TABLE_HINT}")
+    return array
+
+
+def held_out(value: Any, name: str, train: Stack, *, can_share: bool = False) -> Stack:
+    """A covariance for each fold."""
+    array = covariances(value, name)
+    stack = array.reshape(-1, *array.shape[-2:])
+    if stack.shape[1:] != train.shape[1:] or len(stack) not in (len(train), 1 if can_share else len(train)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but train holds {len(train)} covariance(s) of shape {train.shape[1:]}."
+        )
+    return np.broadcast_to(stack, train.shape).astype(train.dtype)
+
+
+@jax.jit
+def _rescaled_loss(precision: Matrix, cov: Matrix, scale: Float[Array, " p"]) -> Scalar:
+    return -log_likelihood(precision * outer(scale), cov / outer(scale))
+
+
+def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution, int], Scalar], float]:
+    """Minus the held-out likelihood, less the constant that the units add: in float32 it would drown the changes."""
+    variances = np.diagonal(train, axis1=1, axis2=2).mean(axis=0, dtype=float)
+    scale = np.sqrt(np.where(variances > 0, variances, np.abs(variances).max() or 1)).astype(train.dtype)
+    constant = float(np.log(scale.astype(float)).sum())
+    return lambda solution, fold: _rescaled_loss(solution.precision, validation[fold], scale), constant
+
+
+def _no_guess(cov: np.ndarray) -> Solution:
+    """A failed solution means a cold start, with the same compiled program as the warm ones."""
+    matrix = jnp.full(cov.shape, jnp.nan, cov.dtype)
+    return Solution(matrix, matrix, matrix, matrix[0, 0], matrix[0, 0], jnp.int32(Status.NO_SOLUTION), jnp.int32(0), {})
+
+
+class Outcome(NamedTuple):
+    loss: float
+    slopes: Float[np.ndarray, "p p"]
+    """The derivative in the logarithm of each entry of rho."""
+    solutions: list[Solution]
+    failure: str | None = None
+
+
+@dataclasses.dataclass
+class Folds:
+    train: Stack
+    loss: Callable[[Solution, int], Scalar]
+    options: dict[str, Any]
+    solves: int = 0
+
+    def evaluate(self, rho: Float[np.ndarray, "p p"], guesses: list[Solution] | None) -> Outcome:
+        """The mean over the folds, or a failure as soon as one fold has one."""
+        losses, gradient, solutions = [], np.zeros(rho.shape), []
+        for fold, cov in enumerate(self.train):
+            guess = _no_guess(cov) if guesses is None else guesses[fold]
+            # Not under jit: the solve then compiles once for all losses, and a loss may use Python's control flow.
+            (loss, solution), part = jax.value_and_grad(self._fold_loss, has_aux=True)(
+                jnp.asarray(inputs.cast(rho, cov.dtype)), fold, guess
+            )
+            self.solves += 1
+            part = np.asarray(part, float)
+            if not solution.converged:
+                return Outcome(np.nan, gradient, [], f"the solve ended with {Status(int(solution.status)).name}")
+            if not np.isfinite(loss) or not np.isfinite(part).all():
+                return Outcome(np.nan, gradient, [], "the loss or its gradient was not finite")
+            losses.append(float(loss))
+            solutions.append(solution)
+            gradient += part / len(self.train)
+        return Outcome(float(np.mean(losses)), gradient * np.where(np.isinf(rho), 0, rho), solutions)
+
+    def _fold_loss(self, rho: Matrix, fold: int, guess: Solution) -> tuple[Scalar, Solution]:
+        solution = solve(self.train[fold], rho, init=guess, screen=False, throw=False, **self.options)
+        loss = self.loss(solution, fold)
+        if jnp.shape(loss) != () or not jnp.issubdtype(jnp.result_type(loss), jnp.floating):
+            raise ValueError(f"loss must return one floating-point number, but returned {jax.typeof(loss)}.")
+        return loss, solution
+
+    def raise_cause(self, rho: Float[np.ndarray, "p p"]) -> None:
+        """Raise what `solve` has to say about invalid input or a problem with no solution."""
+        for cov in self.train:
+            status = solve(cov, rho, screen=False, throw=False, **self.options).status
+            if status in (int(Status.INVALID_INPUT), int(Status.NO_SOLUTION)):
+                solve(cov, rho, screen=False, **self.options)

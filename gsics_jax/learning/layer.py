@@ -1,0 +1,148 @@
+"""The solve as an equinox module with a learnable penalty."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import inputs
+from ..linalg.basic import on_diagonal
+from ..solution import Solution
+from ..solve import solve
+from ..solvers.driver import Solver
+from ..statistics import sample_covariance
+
+FORMAT_VERSION = 1
+"""Raise this with any change to the order, the shapes or the meaning of the layer's leaves."""
+
+
+class GraphicalLassoLayer(eqx.Module):
+    """Maps a covariance, or a table of samples, to a `Solution`, with a penalty that is learnt in log space.
+
+    `layer(cov)` takes a covariance and `layer.from_samples(data)` a table. Use `jax.vmap` for a batch of either.
+
+    Serialisation stores the penalty, `zeros` and `penalize_diagonal`. The other options are static: they come from
+    the layer that the file is loaded into.
+
+    Args:
+        rho: The first penalty: a positive scalar, or a p x p matrix with one parameter for each entry. Entries of a
+            matrix that are 0 or `inf` stay so.
+        zeros: As in `solve`.
+        penalize_diagonal: As in `solve`.
+        bounds: As in `solve`, but plain numbers.
+        solver: As in `solve`.
+        tol: As in `solve`, but a plain number.
+        max_steps: As in `solve`, but a plain number.
+
+    Attributes:
+        log_rho: The only trainable leaf.
+    """
+
+    # The version is this leaf's length. Loading compares shapes but not values, so another version fails to load.
+    format_version: Bool[Array, " version"]
+    log_rho: Float[Array, "*entries"]
+    is_unpenalized: Bool[Array, "*entries"]
+    zeros: Bool[Array, "*mask"]
+    penalize_diagonal: Bool[Array, ""]
+    bounds: tuple[float, float] | None = eqx.field(static=True)
+    solver: Solver | None = eqx.field(static=True)
+    tol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rho: Any,
+        *,
+        zeros: Any = None,
+        penalize_diagonal: bool | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        solver: Solver | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ):
+        rho = inputs.as_array(rho, "rho")
+        zeros = None if zeros is None else inputs.as_array(zeros, "zeros")
+        if rho.ndim and rho.shape != (len(rho), len(rho)):
+            raise ValueError(f"rho must be a scalar or a square matrix, but its shape is {rho.shape}.")
+        size = len(rho) if rho.ndim else len(zeros) if zeros is not None and zeros.ndim else 1
+        rho = inputs.penalty(rho, penalize_diagonal, size, inputs.working_dtype(rho))
+        if not inputs.is_traced(rho):
+            _check_learnable(np.asarray(rho))
+        rho = jnp.asarray(rho / 2 + rho.T / 2)
+        is_fixed = ((rho == 0) | jnp.isposinf(rho)) & bool(rho.ndim)
+        zeros = inputs.known_zeros(zeros, size)
+        limits = inputs.eigenvalue_bounds(bounds, np.dtype(float))
+
+        self.format_version = jnp.ones(FORMAT_VERSION, bool)
+        # A finite stand-in for the fixed entries, so that weight decay and norms of the parameters stay finite.
+        self.log_rho = jnp.log(jnp.where(is_fixed, 1, rho))
+        self.is_unpenalized = is_fixed & (rho == 0)
+        self.zeros = (is_fixed & (rho > 0)) | (False if zeros is None else jnp.asarray(zeros))
+        self.penalize_diagonal = jnp.asarray(bool(rho.ndim or penalize_diagonal))
+        self.bounds = None if limits is None else (float(limits.lower), float(limits.upper))
+        self.solver = solver
+        self.tol = None if tol is None else float(tol)
+        self.max_steps = None if max_steps is None else int(inputs.stop(0, max_steps, np.dtype(float)).max_steps)
+
+    @property
+    def rho(self) -> Float[Array, "*entries"]:
+        """The present penalty, in the shape that it was given in. A matrix has `inf` on the known zeros."""
+        rho = jnp.where(self.is_unpenalized, 0, jnp.exp(self.log_rho))
+        return jnp.where(self.zeros, jnp.inf, rho) if rho.shape == self.zeros.shape else rho
+
+    def __call__(self, cov: Any, *, weights: Any = None, init: Solution | None = None, key: Any = None) -> Solution:
+        """Solve for one covariance matrix.
+
+        Args:
+            cov: A p x p covariance. For a table of samples, call `from_samples`.
+            weights: A scalar or p x p factor on the penalty for this problem, such as the output of a network.
+            init: As in `solve`.
+            key: Ignored. It lets the layer stand in `equinox.nn.Sequential`.
+        """
+        inputs.check_labels(cov, weights=weights)
+        matrix = inputs.as_array(cov, "cov")
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(
+                f"The layer takes one square covariance, but got shape {matrix.shape}. "
+                "For a table of samples call layer.from_samples(data), and for a batch use jax.vmap."
+            )
+        weights = inputs.as_array(1.0 if weights is None else weights, "weights")
+        for name, array in {
+            "The layer's rho": self.log_rho,
+            "The layer's zeros": self.zeros,
+            "weights": weights,
+        }.items():
+            if array.shape not in ((), matrix.shape):
+                raise ValueError(f"{name} has shape {array.shape}, but cov has shape {matrix.shape}.")
+        dtype = inputs.working_dtype(matrix)
+        weights = inputs.cast(weights, dtype)
+        is_free = self.is_unpenalized | (on_diagonal(len(matrix)) & ~self.penalize_diagonal)
+        # Infinities go in after the product, whose derivative they would turn into NaN.
+        rho = jnp.exp(self.log_rho).astype(dtype) * jnp.where(jnp.isposinf(weights), 1, weights)
+        rho = jnp.where(is_free, 0, jnp.where(jnp.isposinf(weights), jnp.inf, rho))
+        rho = jnp.where(self.zeros, jnp.inf, rho)
+        return solve(
+            cov,
+            rho,
+            bounds=self.bounds,
+            solver=self.solver,
+            tol=self.tol,
+            max_steps=self.max_steps,
+            init=init,
+            screen=False,
+        )
+
+    def from_samples(
+        self, data: Any, *, assume_centered: bool = False, weights: Any = None, init: Solution | None = None
+    ) -> Solution:
+        """Solve for the `sample_covariance` of a table of n samples by p variables."""
+        return self(sample_covariance(data, assume_centered=assume_centered), weights=weights, init=init)
+
+
+def _check_learnable(rho: np.ndarray) -> None:
+    if not rho.ndim and not 0 < rho < np.inf:
+        raise ValueError(f"A scalar rho is learnt in log space, so it must be positive and finite, but got {rho}.")
+    if not (rho >= 0).all():
+        raise ValueError("rho has an entry that is negative or NaN. A penalty must be zero or more.")

@@ -1,0 +1,180 @@
+"""Tuning rho by its hypergradient: the interface."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from .. import inputs
+from ..solution import ConvergenceWarning, Solution
+from ..statistics import log_likelihood
+from . import folds
+from .descent import Ending
+from .groups import layout
+from .search import Search
+
+SOLVE_OPTIONS = ("zeros", "penalize_diagonal", "bounds", "solver", "tol", "max_steps")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """What `tune_rho` found.
+
+    Attributes:
+        rho: The best penalty, ready for `solve`. It is a number unless `groups` or `weights` was given. A matrix has
+            the diagonal's penalty and the known zeros built in.
+        solution: The converged solution for `train` at `rho`, with a leading axis if `train` has one.
+        loss: The loss at `rho`, without the guard. By default it is minus the validation log-likelihood.
+        test_log_likelihood: The log-likelihood of `solution` on `test`, averaged over the folds, or None.
+        rho_history: The value at each evaluation, before `weights`. With `groups` it has a column for each group.
+        loss_history: The loss at each evaluation. It is NaN where a solve, the loss or its gradient failed.
+        best: The position of `rho` in the history.
+        groups: Each entry's column in `rho_history`, or -1 for an entry that is unpenalised or a known zero.
+        solves: The number of solves, each with its gradient, over all folds. Rejected and failed ones count.
+        converged: Whether the search stopped because it had nothing more to gain.
+    """
+
+    rho: float | Float[np.ndarray, "p p"]
+    solution: Solution
+    loss: float
+    test_log_likelihood: float | None
+    rho_history: Float[np.ndarray, "evaluations *groups"]
+    loss_history: Float[np.ndarray, " evaluations"]
+    best: int
+    groups: Int[np.ndarray, "p p"]
+    solves: int
+    converged: bool
+
+    def __repr__(self) -> str:
+        values = np.ravel(self.rho_history[self.best])
+        rho = (
+            f"{values[0]:.4g}"
+            if len(values) == 1
+            else f"{values.min():.4g}..{values.max():.4g} in {len(values)} groups"
+        )
+        test = "" if self.test_log_likelihood is None else f", test_log_likelihood={self.test_log_likelihood:.6g}"
+        return f"Tuning(rho={rho}, loss={self.loss:.6g}{test}, solves={self.solves}, converged={self.converged})"
+
+
+def tune_rho(
+    train: Any,
+    validation: Any = None,
+    *,
+    loss: Callable[..., Float[Array, ""]] | None = None,
+    test: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    spread: float = 0.5,
+    start: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_evaluations: int = 100,
+    **options: Any,
+) -> Tuning:
+    """Find the penalty with the best held-out likelihood, or the least `loss`, by gradient descent in log rho.
+
+    It first tunes one value for all entries. With `groups` it then lets each group move away from that value.
+
+    Args:
+        train: The covariance to solve for, or a stack with one for each fold.
+        validation: The held-out covariance, or one for each fold. With `loss` it may be anything, or absent.
+        loss: A differentiable scalar to minimise in place of minus the likelihood: `loss(solution)`, or
+            `loss(solution, validation)` if there is one. Over folds it gets `validation[k]`, and is averaged.
+        test: A covariance, or one for each fold, that is used only to report `test_log_likelihood`.
+        groups: `None` for one value. p labels of variables for a value for each pair of labels. A symmetric p x p
+            matrix of labels for a value for each label. `"entries"` for a full matrix.
+        weights: A fixed p x p factor on the tuned values, diagonal included. An entry that is 0 or `inf` stays so.
+        spread: The guard against overfitting: about how far the log of a single entry may move from the common
+            value. Large groups are held less. `inf` turns the guard off.
+        start: The first value. The default is a fifth of the largest useful one, and it is kept below that one.
+        optimizer: An optax optimizer for log rho, such as `optax.adam(0.1)`. The default, L-BFGS with a line search,
+            needs no learning rate.
+        max_evaluations: The cap on the penalties tried. Each costs a solve and a gradient for each fold.
+        **options: `zeros`, `penalize_diagonal`, `bounds`, `solver`, `tol` and `max_steps`, as in `solve`.
+
+    Returns:
+        The best penalty at which every fold's solve converged, with the history.
+
+    Raises:
+        ValueError: If the input is invalid, no penalty could be solved, or the loss has no gradient.
+
+    Warns:
+        ConvergenceWarning: If `max_evaluations` ran out, or failures stood in the way of a lower loss.
+    """
+    _check_settings(spread, start, optimizer, max_evaluations, options)
+    inputs.check_labels(
+        train, validation=validation, test=test, weights=weights, groups=groups, zeros=options.get("zeros")
+    )
+    given = folds.covariances(train, "train")
+    stack = given.reshape(-1, *given.shape[-2:])
+    test = None if test is None else folds.held_out(test, "test", stack, can_share=True)
+    fold_loss, constant = _fold_loss(loss, validation, stack, has_folds=given.ndim == 3)
+    entries = layout(
+        groups, weights, options.pop("zeros", None), options.pop("penalize_diagonal", None), stack.shape[1]
+    )
+
+    search = Search(folds.Folds(stack, fold_loss, options), entries, optimizer, max_evaluations)
+    ending = search.tune_common_value(start)
+    if entries.count > 1:
+        last_ending = search.tune_groups(spread)
+        ending = ending if last_ending is Ending.SETTLED else last_ending
+    if ending is not Ending.SETTLED:
+        cause = (
+            f"it reached max_evaluations = {max_evaluations}"
+            if ending is Ending.EXHAUSTED
+            else f"at the next penalties {search.last_failure}"
+        )
+        warnings.warn(f"tune_rho returns its best point, but stopped early: {cause}.", ConvergenceWarning, stacklevel=2)
+
+    solutions = search.solutions or []
+    values = np.exp([visit.log_rho for visit in search.visits])
+    losses = np.array([visit.loss for visit in search.visits]) + constant
+    scores = [] if test is None else [log_likelihood(s.precision, cov) for s, cov in zip(solutions, test, strict=True)]
+    is_scalar = groups is None and weights is None
+    return Tuning(
+        rho=float(values[search.best, 0]) if is_scalar else entries.spread(values[search.best]),
+        solution=jax.tree.map(lambda *leaves: jnp.stack(leaves), *solutions) if given.ndim == 3 else solutions[0],
+        loss=float(losses[search.best]),
+        test_log_likelihood=float(np.mean(scores, dtype=float)) if scores else None,
+        rho_history=values[:, 0] if groups is None else values,
+        loss_history=losses,
+        best=search.best,
+        groups=entries.index,
+        solves=search.folds.solves,
+        converged=ending is Ending.SETTLED,
+    )
+
+
+def _check_settings(spread: float, start: Any, optimizer: Any, max_evaluations: int, options: dict[str, Any]) -> None:
+    if unknown := sorted(set(options) - set(SOLVE_OPTIONS)):
+        raise TypeError(
+            f"tune_rho has no option {unknown[0]!r}. Of solve's options it takes {', '.join(SOLVE_OPTIONS)}."
+        )
+    if not inputs.scalar(spread, "spread", float) > 0:
+        raise ValueError(f"spread must be positive, but got {spread}. For one common value, leave out groups.")
+    if start is not None and not inputs.scalar(start, "start", float) > 0:
+        raise ValueError(f"start must be positive, but got {start}.")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an optax optimizer such as optax.adam(0.1), but got {optimizer!r}.")
+    if not isinstance(max_evaluations, int | np.integer) or max_evaluations < 1:
+        raise ValueError(f"max_evaluations must be a whole number of at least 1, but got {max_evaluations!r}.")
+
+
+def _fold_loss(
+    loss: Callable[..., Array] | None, validation: Any, train: folds.Stack, has_folds: bool
+) -> tuple[Callable[[Solution, int], Array], float]:
+    """The loss of a fold's solution, and a constant to add to it."""
+    if loss is None:
+        if validation is None:
+            raise ValueError("tune_rho needs a validation covariance or a loss: on train itself, rho = 0 is best.")
+        return folds.likelihood_loss(train, folds.held_out(validation, "validation", train))
+    if validation is None:
+        return lambda solution, _: loss(solution), 0.0
+    if has_folds and len(validation) != len(train):
+        raise ValueError(f"validation has {len(validation)} items, but train holds {len(train)} folds.")
+    return lambda solution, fold: loss(solution, validation[fold] if has_folds else validation), 0.0
