@@ -1,0 +1,18 @@
+"""The `gsics` command. Its options and outputs are public; the modules here are not."""
+
+import io
+import sys
+from importlib.util import find_spec
+
+_NEEDED = ("click", "pandas", "openpyxl", "matplotlib", "networkx")
+
+
+def main() -> None:
+    if absent := [package for package in _NEEDED if find_spec(package) is None]:
+        sys.exit(f"The gsics command needs {', '.join(absent)}. Install the cli extra: pip install 'gsics-jax[cli]'")
+    from .commands import gsics
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot spell must not end a run whose files are already written.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    gsics(prog_name="gsics")

@@ -1,0 +1,162 @@
+"""The commands and their options. Whatever is slow to import waits until a command runs."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import files
+from .errors import CannotWrite
+
+_SOURCE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_TARGET = click.Path(readable=False, path_type=Path)
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{text!r} is not a finite number of zero or more, such as 0.1.")
+    return value
+
+
+def _encoding(text: str) -> str:
+    try:
+        "a".encode(text)
+    except LookupError:
+        raise ValueError(f"{text!r} is not an encoding, such as utf-8, cp1251 or shift-jis.") from None
+    return text
+
+
+def _separator(text: str) -> str:
+    separator = _SEPARATOR_NAMES.get(text, text)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(f"{text!r} is not one character, 'tab' or 'space'.")
+    return separator
+
+
+def _rows(text: str) -> tuple[range, ...]:
+    spans = [re.fullmatch(r"\s*([1-9][0-9]*)(?:-([0-9]+))?\s*", part) for part in text.split(",")]
+    rows = tuple(range(int(span[1]), int(span[2] or span[1]) + 1) if span else range(0) for span in spans)
+    if not all(rows):
+        raise ValueError(f"{text!r} is not a list of rows counted from 1, such as 2 or 1-3,40.")
+    return rows
+
+
+def _ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Path | None], Path | None]:
+    def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+        if path is not None and path.suffix.lower() not in suffixes:
+            raise click.BadParameter(f"The name chooses the format, and must end in one of {', '.join(suffixes)}.")
+        return path
+
+    return check
+
+
+def _output(name: str, what: str, *suffixes: str) -> Callable[[Any], Any]:
+    return click.option(
+        name, type=_TARGET, metavar="FILE", callback=_ending_in(*suffixes), help=f"Write {what} ({' '.join(suffixes)})."
+    )
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="gsics-jax", message="%(prog)s %(version)s")
+def gsics() -> None:
+    """Find which variables of a table depend on each other directly, by the graphical lasso.
+
+    \b
+    To try it:
+      gsics example wine.csv
+      gsics fit wine.csv --plot graph.png
+    """
+
+
+@gsics.command(
+    epilog="""\b
+Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution,
+5 not converged (the files are written), 6 too large, 7 cannot write."""
+)
+@click.argument("file", type=_SOURCE)
+@click.option("--rho", type=_number, metavar="R", help="The penalty: larger gives fewer edges. Default: EBIC chooses.")
+@click.option("--gamma", type=_number, metavar="G", help="EBIC's preference for fewer edges. Default: 0.5.")
+@click.option("--zeros", type=_SOURCE, help="Pairs of names, one pair a row, that must have no edge.")
+@click.option("--standardize/--no-standardize", default=True, help="Scale to unit variances first. Default: yes.")
+@click.option("--penalize-diagonal", is_flag=True, help="Penalise the diagonal too, as R's glasso does.")
+@click.option("--tol", type=_number, metavar="GAP", help="The duality gap to reach. Default: 1e-9 for each variable.")
+@click.option("--max-steps", type=click.IntRange(min=0), metavar="N", help="The most steps of one solve.")
+@_output("--edges", "the edge list", ".csv", ".tsv", ".xlsx")
+@_output("--precision", "the precision matrix", ".csv", ".tsv", ".xlsx", ".npy")
+@click.option("--graphml", type=_TARGET, metavar="FILE", help="Write the graph as GraphML.")
+@_output("--plot", "a picture of the graph", ".png", ".svg", ".pdf")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+@click.option("--covariance", is_flag=True, help="FILE is a covariance or correlation matrix.")
+@click.option("--samples", type=click.IntRange(2, 10**9), metavar="N", help="The samples behind that matrix, for EBIC.")
+@click.option(
+    "--missing",
+    type=click.Choice(["listwise", "pairwise"]),
+    help="With missing cells, use the complete rows, or for each pair the rows that have both.",
+)
+@click.option("--na", multiple=True, metavar="TEXT", help="Read this as missing, such as -999. Can be repeated.")
+@click.option("--drop", multiple=True, metavar="NAME", help="Leave out this column. Can be repeated.")
+@click.option("--skip-rows", type=_rows, metavar="ROWS", help="Leave out these rows of the file, such as 2 or 1-3,40.")
+@click.option("--header/--no-header", default=None, help="Whether the table starts with names. Default: detected.")
+@click.option("--separator", type=_separator, metavar="CHAR", help="A character, tab or space. Default: detected.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. Default: detected.")
+@click.option("--encoding", type=_encoding, metavar="NAME", help="Such as cp1251. Default: detected.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook. Default: the one with a table.")
+@click.pass_context
+def fit(context: click.Context, /, **options: Any) -> None:
+    """Fit a sparse graph to FILE.
+
+    FILE has a row for each sample and a column for each variable, as CSV, TSV, .xlsx or .npy.
+    """
+    _check_combination(**options)
+    targets = {kind: path for kind in ("edges", "precision", "graphml", "plot") if (path := options.pop(kind))}
+    files.check_targets(targets.values(), filter(None, (options["file"], options["zeros"])))
+
+    from .cells import Reading
+    from .run import Request, run
+
+    about_file = ("encoding", "separator", "decimal", "sheet", "header", "skip_rows", "na", "drop")
+    reading = Reading(**{name: value for name in about_file if (value := options.pop(name)) is not None})
+    options["gamma"] = 0.5 if options["gamma"] is None else options["gamma"]
+    context.exit(run(Request(reading=reading, targets=targets, **options)))
+
+
+def _check_combination(
+    *, rho: float | None, gamma: float | None, covariance: bool, samples: int | None, missing: str | None, **_: Any
+) -> None:
+    if rho is not None and gamma is not None:
+        raise click.UsageError("--gamma guides the choice of rho, so it does not go with --rho.")
+    if covariance and rho is None and samples is None:
+        raise click.UsageError("With --covariance, pass --rho, or --samples so that EBIC can choose it.")
+    if covariance and missing:
+        raise click.UsageError("--missing is for a table of samples, so it does not go with --covariance.")
+    if samples is not None and not covariance:
+        raise click.UsageError("--samples goes with --covariance. The samples of a table are its rows.")
+
+
+@gsics.command()
+@click.argument("file", type=_TARGET, callback=_ending_in(".csv"))
+def example(file: Path) -> None:
+    """Write a real table to FILE, to try `gsics fit` on.
+
+    It holds 13 chemical measurements of 178 Italian wines: the UCI wine data, as scikit-learn ships them.
+    """
+    try:
+        from sklearn.datasets import load_wine
+    except ModuleNotFoundError:
+        message = "The example comes from scikit-learn. Install the sklearn extra: pip install 'gsics-jax[sklearn]'"
+        raise click.ClickException(message) from None
+    files.check_targets([file])
+    wine: Any = load_wine(as_frame=True)
+    content = wine.data.to_csv(index=False, lineterminator="\n").encode()
+    if file.exists() and (file.stat().st_size != len(content) or file.read_bytes() != content):
+        raise CannotWrite(f"Cannot write {file}: it exists and holds something else. Choose another name.")
+    files.write_all({file: lambda stream: stream.write(content)})
+    click.echo(f"Wrote {click.format_filename(file)}: {len(wine.data)} wines by {wine.data.shape[1]} measurements.")

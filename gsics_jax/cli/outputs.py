@@ -1,0 +1,91 @@
+"""The formats of the output files."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from .cells import FORMULA_STARTS
+from .errors import CannotWrite
+from .fitting import Fit
+
+GRAPHML_VERSION = 1
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
+
+Cells = Sequence[str | float]
+
+
+def write_edges(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    from .. import export
+
+    frame = export.to_frame(fit.precision, names=fit.names)
+    _write_table([list(frame.columns), *frame.itertuples(index=False)], fit.names, suffix, stream)
+
+
+def write_precision(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    if suffix == ".npy":
+        np.save(stream, fit.precision)
+    else:
+        rows = [[name, *row] for name, row in zip(fit.names, fit.precision.tolist(), strict=True)]
+        _write_table([["", *fit.names], *rows], fit.names, suffix, stream)
+
+
+def write_graphml(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    import networkx as nx
+
+    from .. import export
+
+    graph = export.to_networkx(fit.precision, names=fit.names)
+    graph.graph.update(format_version=GRAPHML_VERSION, rho=fit.rho)
+    nx.set_node_attributes(graph, {name: name for name in fit.names}, "label")
+    nx.write_graphml(graph, stream, named_key_ids=True)
+
+
+def write_plot(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    side = 9 if len(fit.names) <= 100 else 12
+    figure = Figure(figsize=(side, side))
+    plot.graph(fit.precision, names=fit.names, ax=figure.add_axes((0, 0, 1, 1)))
+    # Names stay text in an SVG, where the viewer has fonts for every script.
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(stream, format=suffix[1:], dpi=130, bbox_inches="tight")
+
+
+def _write_table(rows: list[Cells], names: list[str], suffix: str, stream: BinaryIO) -> None:
+    if suffix == ".xlsx":
+        _write_workbook(rows, stream)
+        return
+    # Without a byte-order mark, Excel reads other letters than ASCII in the local code page.
+    text = io.TextIOWrapper(stream, "utf-8" if "".join(names).isascii() else "utf-8-sig", newline="")
+    csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n").writerows(map(_defused, rows))
+    text.detach()
+
+
+def _defused(row: Cells) -> Iterable[str | float]:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    return ("'" + cell if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell for cell in row)
+
+
+def _write_workbook(rows: list[Cells], stream: BinaryIO) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    if len(rows) > _SHEET_ROWS or len(rows[0]) > _SHEET_COLUMNS:
+        raise CannotWrite(f"A table of {len(rows):,} x {len(rows[0]):,} is too large for .xlsx. Write it as .csv.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def as_text(value: str) -> object:
+        cell = WriteOnlyCell(sheet, value)
+        cell.data_type = "s"
+        return cell
+
+    for row in rows:
+        sheet.append([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+    book.save(stream)

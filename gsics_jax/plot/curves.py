@@ -1,0 +1,129 @@
+"""Pictures against rho: the path and the selection curve."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ..edges import checked_names
+from ..selection import Selection
+from ..solution import Solution, Status
+from . import style
+
+NAMED_EDGES = 8
+_SCORE_NAMES = {"ebic": "EBIC", "cv": "held-out log-likelihood", "stars": "instability"}
+
+
+def path(solutions: Solution, rhos: Any, *, names: Iterable[Hashable] | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the partial correlation of every edge against rho, and name the eight that grow strongest.
+
+    A point that did not converge leaves a gap in the lines, and is marked with a cross.
+
+    Args:
+        solutions: The result of `gs.path`.
+        rhos: The penalties that it was given, in the same order.
+        names: A distinct name for each variable. The default is 0, 1, 2 and so on.
+        ax: The axes to draw on. The default is a new figure.
+    """
+    if not isinstance(solutions, Solution):
+        raise TypeError(f"solutions must be the result of gs.path, but got {type(solutions).__name__}.")
+    precision, rhos = np.asarray(solutions.precision), np.asarray(rhos, float)
+    if precision.ndim != 3 or rhos.shape != precision.shape[:1]:
+        raise ValueError(
+            f"Expected a path with one solution for each rho, but the precision has shape {precision.shape} "
+            f"and rhos has shape {rhos.shape}."
+        )
+    labels = [style.label(name) for name in checked_names(names, precision.shape[-1])]
+    order = _finite_order(rhos)
+    rhos, precision = rhos[order], precision[order]
+    failed = np.asarray(solutions.status)[order] != Status.CONVERGED
+    first, second = np.nonzero(np.triu((precision[~failed] != 0).any(axis=0), 1))
+    root = np.sqrt(np.diagonal(precision, axis1=1, axis2=2))
+    curves = np.where(failed, np.nan, (-precision[:, first, second] / root[:, first] / root[:, second]).T)
+    ranking = np.argsort(-abs(curves[:, ~failed]).max(axis=1, initial=0), kind="stable")
+
+    ax = style.axes(ax, (9, 5))
+    _set_rho_axis(ax, rhos, failed)
+    others = curves[ranking[NAMED_EDGES:]]
+    if len(others):
+        lines = LineCollection(
+            list(np.stack([np.broadcast_to(rhos, others.shape), others], axis=-1)),
+            colors="grey",
+            linewidths=0.7,
+            alpha=float(np.clip(5 / len(others) ** 0.5, 0.1, 0.5)),
+            label=f"{len(others):,} more",
+            # Tens of thousands of lines would make a vector file too large to open.
+            rasterized=len(others) > 2000,
+        )
+        ax.add_collection(lines)
+    for edge, colour in zip(
+        ranking[:NAMED_EDGES], matplotlib.colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 9]), strict=False
+    ):
+        name = f"{labels[first[edge]]} \u2013 {labels[second[edge]]}"
+        ax.plot(rhos, curves[edge], ".-", color=colour, markersize=3, label=name)
+    ax.autoscale_view()
+    ax.set_ylabel("partial correlation")
+    # The keys are given, since matplotlib would skip a name that starts with an underscore.
+    if keys := [*ax.lines, *ax.collections]:
+        texts = [str(key.get_label()) for key in keys]
+        legend = ax.legend(keys, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+        for text in legend.get_texts():
+            text.set(**style.LITERAL)
+    return ax
+
+
+def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
+    """Draw the criterion against rho, with the choice marked and the number of edges along the top.
+
+    Cross-validation shows one standard error over the folds, and StARS its threshold. Failed points are crosses.
+
+    Args:
+        selection: The result of `gs.select_ebic`, `gs.select_cv` or `gs.select_stars`.
+        ax: The axes to draw on. The default is a new figure.
+    """
+    if not isinstance(selection, Selection):
+        raise TypeError(f"selection must be a Selection, as from gs.select_ebic, but got {type(selection).__name__}.")
+    order = _finite_order(selection.rhos)
+    rhos, scores, edges = selection.rhos[order], selection.scores[order], selection.edges[order]
+    ax = style.axes(ax, (6.5, 4.5))
+    ax.plot(rhos, scores, ".-", color=style.POSITIVE)
+    _set_rho_axis(ax, rhos, selection.failed[order])
+    if selection.fold_scores is not None and len(selection.fold_scores) > 1:
+        error = selection.fold_scores.std(axis=0, ddof=1)[order] / len(selection.fold_scores) ** 0.5
+        ax.fill_between(rhos, scores - error, scores + error, color=style.POSITIVE, alpha=0.2, label="standard error")
+    if selection.threshold is not None:
+        ax.axhline(selection.threshold, color="grey", linestyle=":", label=f"threshold {selection.threshold:g}")
+    chosen = f"chosen: rho = {selection.rho:.3g}, {selection.edges[selection.index]:,.0f} edges"
+    ax.plot(selection.rho, selection.scores[selection.index], "o", color=style.NEGATIVE, markersize=9, label=chosen)
+    ax.set_ylabel(_SCORE_NAMES.get(selection.criterion, selection.criterion))
+    counted = np.flatnonzero(~np.isnan(edges))
+    ticks = counted[np.unique(np.linspace(0, len(counted) - 1, 7).round().astype(int))] if len(counted) else counted
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(rhos[ticks], [f"{count:,.0f}" for count in edges[ticks]])
+    top.minorticks_off()
+    top.set_xlabel("edges")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _finite_order(rhos: np.ndarray) -> np.ndarray:
+    if not np.isfinite(rhos).all():
+        raise ValueError("Only finite values of rho can be drawn.")
+    return np.argsort(rhos)
+
+
+def _set_rho_axis(ax: Axes, rhos: np.ndarray, failed: np.ndarray) -> None:
+    if (rhos > 0).all():
+        ax.set_xscale("log")
+    elif (rhos > 0).any():
+        ax.set_xscale("symlog", linthresh=rhos[rhos > 0].min())
+    ax.set_xlabel("rho")
+    ax.update_datalim(np.column_stack([rhos, np.zeros_like(rhos)]), updatey=False)
+    if failed.any():
+        along_the_bottom = ax.get_xaxis_transform()
+        ax.plot(
+            rhos[failed], np.full(failed.sum(), 0.03), "x", color=style.INK, transform=along_the_bottom, label="failed"
+        )

@@ -1,0 +1,190 @@
+"""The graph."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.text import Annotation
+
+from ..edges import Edges, edges_of
+from . import placement, style
+from .placement import Positions
+
+MOST_ON_CIRCLE = 50
+MOST_LABELS = 60
+
+
+def graph(
+    solution: Any,
+    *,
+    names: Iterable[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
+    positions: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw every edge: blue for a positive partial correlation, red for a negative one, and wider for a stronger.
+
+    Up to 50 variables stand on a circle, all labelled. More are laid out by springs, and the best connected are
+    labelled as far as the labels do not overlap.
+
+    Args:
+        solution: A `Solution`, a `Selection`, or a precision matrix: an array, a SciPy sparse array or a data frame.
+        names: A distinct name for each variable. The default is the data frame's columns, or 0, 1, 2 and so on.
+        groups: A group for each variable, which colours its node. There can be up to 20 groups.
+        positions: Your own layout: a p x 2 array, or a mapping from name to `(x, y)` as networkx gives.
+        ax: The axes to draw on. The default is a new figure.
+    """
+    edges = edges_of(solution, names)
+    size = len(edges.names)
+    is_circle = positions is None and size <= MOST_ON_CIRCLE
+    if positions is None:
+        points = placement.on_circle(edges) if is_circle else placement.by_springs(edges)
+    else:
+        points = _given_positions(positions, edges.names)
+    colours, group_keys = _node_colours(groups, size)
+
+    ax = style.axes(ax, (8, 8) if size <= MOST_ON_CIRCLE else (10, 10))
+    side = style.side_in_points(ax)
+    font = float(np.clip(side / (45 if size <= 25 else 60), 6, 11))
+    radius = float(np.clip(side / 15 / size**0.5, 1.5, 7))
+    edge_keys = _draw_edges(ax, edges, points, widest=radius)
+    ax.scatter(*points.T, s=(2 * radius) ** 2, c=colours, edgecolors="white", linewidths=radius / 6, zorder=3)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    if is_circle:
+        _label_round_circle(ax, edges.names, points, font, radius)
+        labelled = size
+    else:
+        labelled = _label_where_free(ax, edges, points, font, radius)
+    title = f"{len(edges.first):,} edge{'s' * (len(edges.first) != 1)} among {size:,} variables"
+    title += f", {labelled} labelled" * (labelled < size) + "; partial correlation:" * bool(edge_keys)
+    keys = edge_keys + group_keys
+    legend = ax.legend(
+        handles=keys,
+        labels=[str(key.get_label()) for key in keys],
+        title=title,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=4 if side > 300 else 2,
+        frameon=False,
+        fontsize=0.9 * font,
+        title_fontsize=0.9 * font,
+    )
+    for text in legend.get_texts():
+        text.set(**style.LITERAL)
+    return ax
+
+
+def _given_positions(positions: Any, names: list[Hashable]) -> Positions:
+    if isinstance(positions, Mapping):
+        if absent := [name for name in names if name not in positions]:
+            raise ValueError(f"positions has no place for {absent[0]!r}.")
+        positions = [positions[name] for name in names]
+    points = np.asarray(positions, float)
+    if points.shape != (len(names), 2) or not np.isfinite(points).all():
+        raise ValueError(f"positions must be {len(names)} x 2 finite numbers, but its shape is {points.shape}.")
+    return points
+
+
+def _node_colours(groups: Iterable[Hashable] | None, size: int) -> tuple[Any, list[Line2D]]:
+    if groups is None:
+        return style.INK, []
+    members = [str(group) for group in groups]
+    if len(members) != size:
+        raise ValueError(f"groups needs an entry for each of the {size} variables, but has {len(members)}.")
+    distinct, pairs = list(dict.fromkeys(members)), matplotlib.colormaps["tab20"](np.arange(20))
+    if len(distinct) > len(pairs):
+        raise ValueError(f"There are {len(distinct)} groups, but only {len(pairs)} colours that can be told apart.")
+    colour_of = dict(zip(distinct, [*pairs[::2], *pairs[1::2]], strict=False))
+    keys = [Line2D([], [], ls="", marker="o", color=colour_of[group], label=style.label(group)) for group in distinct]
+    return [colour_of[group] for group in members], keys
+
+
+def _draw_edges(ax: Axes, edges: Edges, points: Positions, widest: float) -> list[Line2D]:
+    """Returns the keys for the legend."""
+    if not len(edges.first):
+        return []
+    strongest = abs(edges.partial_correlation[0])
+    faintest = float(np.clip(10 / len(edges.first) ** 0.5, 0.08, 0.45))
+
+    def look(partial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        share = abs(partial) / strongest
+        colours = to_rgba_array([style.NEGATIVE, style.POSITIVE])[(partial > 0).astype(int)]
+        colours[:, 3] = faintest + (1 - faintest) * share**0.7
+        return colours, np.maximum(widest * share, 0.4)
+
+    # The strongest are drawn last, on top.
+    colours, widths = look(edges.partial_correlation[::-1])
+    segments = np.stack([points[edges.first], points[edges.second]], axis=1)[::-1]
+    ax.add_collection(LineCollection(list(segments), colors=colours, linewidths=widths, capstyle="round"))
+    shown = np.array([float(f"{share * strongest:.1g}") for share in (0.75, 0.2)])
+    shown = np.concatenate([shown, -shown[::-1]])
+    return [
+        Line2D([], [], color=colour, linewidth=width, label=f"{value:+g}".replace("-", "\u2212"))
+        for value, colour, width in zip(shown, *look(shown), strict=True)
+    ]
+
+
+def _annotate(ax: Axes, name: Hashable, point: np.ndarray, offset: np.ndarray, **options: Any) -> Annotation:
+    return ax.annotate(
+        style.label(name),
+        (point[0], point[1]),
+        (offset[0], offset[1]),
+        textcoords="offset points",
+        color=style.INK,
+        **style.LITERAL,
+        **options,
+    )
+
+
+def _label_round_circle(ax: Axes, names: list[Hashable], points: Positions, font: float, radius: float) -> None:
+    """Level labels read best. With many nodes they would collide at the poles, so they turn into spokes."""
+    is_level, reach = len(names) <= 16, np.zeros(2)
+    for name, point in zip(names, points, strict=True):
+        angle = 0 if is_level else (np.degrees(np.arctan2(point[1], point[0])) + 90) % 180 - 90
+        is_pole = abs(point[0]) < 1e-9
+        text = _annotate(
+            ax,
+            name,
+            point,
+            point * (radius + 4),
+            fontsize=font,
+            rotation=-90 if is_pole and not is_level else angle,
+            rotation_mode="anchor",
+            ha="center" if is_pole and is_level else "left" if point[0] > -1e-9 else "right",
+            va="center" if not is_level or abs(point[1]) < 0.85 else "bottom" if point[1] > 0 else "top",
+        )
+        extent = text.get_window_extent().size * 72 / ax.figure.dpi + radius + 4
+        # The share of the half-axes that the circle may take if this label is to stay inside.
+        room = np.maximum(1 - 2 * extent / (ax.bbox.size * 72 / ax.figure.dpi), 0.4)
+        reach = np.maximum(reach, np.maximum(abs(point) / room, 1.05))
+    ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]))
+
+
+def _label_where_free(ax: Axes, edges: Edges, points: Positions, font: float, radius: float) -> int:
+    size = len(points)
+    ends, strengths = np.concatenate([edges.first, edges.second]), np.tile(abs(edges.partial_correlation), 2)
+    ax.margins(0.04)
+    ax.autoscale_view()
+    ax.apply_aspect()
+    taken = []
+    for node in np.argsort(-np.bincount(ends, strengths, size), kind="stable")[: 5 * MOST_LABELS]:
+        halo = [withStroke(linewidth=2.5, foreground="white")]
+        offset = np.array([0, radius + 1])
+        text = _annotate(
+            ax, edges.names[node], points[node], offset, fontsize=font, ha="center", va="bottom", path_effects=halo
+        )
+        box = text.get_window_extent().padded(2)
+        if box.count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box)
+        if len(taken) == MOST_LABELS:
+            break
+    return len(taken)

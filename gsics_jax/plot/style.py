@@ -1,0 +1,32 @@
+"""What the pictures share."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Blue and vermilion stay apart under the common kinds of colour blindness.
+POSITIVE, NEGATIVE, NEUTRAL, INK = "#0072b2", "#d55e00", "#c8c8c8", "#222222"
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""A name with dollar signs is text, not a formula."""
+LONGEST_LABEL = 32
+
+
+def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is not None:
+        return ax
+    # Only here, so that drawing on given axes never starts a window system.
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def label(name: Hashable) -> str:
+    """A long name loses its middle, since names that begin alike tend to differ at the end."""
+    text, half = str(name), LONGEST_LABEL // 2
+    return text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def side_in_points(ax: Axes) -> float:
+    return min(ax.bbox.width, ax.bbox.height) * 72 / ax.figure.dpi
