@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .linalg.basic import Mask, Matrix, Scalar, inner, on_diagonal
+from .linalg.basic import Mask, Matrix, Scalar, epsilon, inner, on_diagonal
 
 
 def finite_part(rho: Matrix) -> Matrix:
@@ -38,9 +38,10 @@ class Box(NamedTuple):
     @classmethod
     def around(cls, cov: Matrix, rho: Matrix) -> "Box":
         lower, upper = cov - rho, cov + rho
-        # Round inwards, so that the inequality holds as computed.
-        lower = jnp.where(cov - lower > rho, jnp.nextafter(lower, cov), lower)
-        upper = jnp.where(upper - cov > rho, jnp.nextafter(upper, cov), upper)
+        # Round inwards by one unit in the last place, so that the inequality holds as computed.
+        nudge = 0.51 * epsilon(cov)
+        lower = jnp.where(cov - lower > rho, lower + nudge * jnp.abs(lower), lower)
+        upper = jnp.where(upper - cov > rho, upper - nudge * jnp.abs(upper), upper)
         return cls(jnp.where(on_diagonal(len(cov)), upper, lower), upper)
 
     def project(self, dual: Matrix) -> Matrix:

@@ -1,7 +1,7 @@
 """Projected ascent on the dual: the loop body of the tuned method.
 
-Each trip evaluates one trial point, so the program holds one factorisation. A trial is a candidate start, a step,
-a shorter try of a rejected step, or a drop of the first phase's shift.
+Each step searches along one direction and prepares the next. The first step looks for a starting point in the same
+way, so the program holds a single factorisation.
 """
 
 from typing import NamedTuple
@@ -17,115 +17,134 @@ from .landscape import Landscape, LogDeterminant, Point
 
 SUFFICIENT_GAIN = 1e-4
 BACKTRACK = 0.3
+MOST_TRIALS = 30
 
 
 class State(NamedTuple):
     point: Point
     free: Mask
     direction: Matrix
-    length: Scalar
-    """The share of `direction` and of `drop` to try next."""
     gradient_length: Scalar
     shift: Scalar
+    """What the first phase adds to the dual's diagonal."""
     drop: Scalar
+    """How far the next step lowers `shift`."""
     gap_per_error: Scalar
     """Learnt from each certificate, to predict when the next is worth its cost."""
     gap: Scalar
     """Certified if the ascent converged, and otherwise an estimate."""
     switch: Switch
     records: Records
-    newton_steps: Count
-    cg_steps: Count
+    counters: dict[str, Count]
 
 
-def _gain(point: Point, trial: Point, moved: Matrix) -> tuple[Scalar, Scalar]:
-    """The rise of the value and its first-order part. Slopes give a short step's rise without cancellation."""
-    slope, end_slope = inner(point.precision, moved), inner(trial.precision, moved)
-    rise = trial.value - point.value
-    is_short = (jnp.abs(slope - end_slope) < 0.01) & jnp.isfinite(rise)
-    return jnp.where(is_short, (slope + end_slope) / 2, rise), slope
+class _Trial(NamedTuple):
+    point: Point
+    length: Scalar
+    shift: Scalar
+    gain: Scalar
+    is_accepted: Flag
+    count: Count
 
 
-def _next_try(state: State, has_started: Flag, can_shift: bool) -> State:
-    """Shorten a rejected step. Before the start, fall back to the base point and then raise its diagonal."""
-    length = jnp.where(has_started, BACKTRACK * state.length, jnp.where(state.length > 0.3, state.length / 2, 0))
-    if not can_shift:
-        return state._replace(length=length)
-    raised = jnp.maximum(first_phase.SHIFT_GROWTH * state.shift, first_phase.FIRST_SHIFT)
-    return state._replace(length=length, shift=jnp.where(~has_started & (state.length == 0), raised, state.shift))
+def no_work() -> dict[str, Count]:
+    return dict.fromkeys(("evaluations", "newton_steps", "cg_steps"), jnp.int32(0))
+
+
+def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
+    """Shorten the step until it gains. Before the start, fall back to the base point, then raise its diagonal."""
+    origin = state.point
+    has_started = origin.value > -jnp.inf
+
+    def attempt(last: _Trial) -> _Trial:
+        length = jnp.where(has_started, BACKTRACK, jnp.where(last.length > 0.3, 0.5, 0)) * last.length
+        # The last trial stays at the origin, so a search that fails still ends on a valid point.
+        length = jnp.where(last.count == 0, 1, jnp.where(last.count == MOST_TRIALS - 1, 0, length))
+        dual, shift = landscape.box.project(origin.dual + length * state.direction), state.shift
+        if can_shift:
+            raised = jnp.maximum(first_phase.SHIFT_GROWTH * last.shift, first_phase.FIRST_SHIFT)
+            shift = jnp.where(~has_started & (last.length == 0), raised, shift - length * state.drop)
+            dual = jnp.where(on_diagonal(len(dual)), dual + shift, dual)
+        point = landscape.evaluate(dual)
+
+        moved, gain = dual - origin.dual, point.value - origin.value
+        slope, end_slope = inner(origin.precision, moved), inner(point.precision, moved)
+        # The slopes give a short step's gain without the cancellation in the difference of values.
+        gain = jnp.where(jnp.abs(slope - end_slope) < 0.01, (slope + end_slope) / 2, gain)
+        has_gained = gain >= SUFFICIENT_GAIN * jnp.maximum(slope, 0)
+        is_good = jnp.where(has_started & (state.drop == 0), has_gained, landscape.is_safe_start(point))
+        return _Trial(point, length, shift, gain, jnp.isfinite(point.value) & is_good, last.count + 1)
+
+    def keep_trying(last: _Trial) -> Flag:
+        return ~last.is_accepted & (last.count < MOST_TRIALS) & (can_shift | (last.length > 0))
+
+    zero = jnp.zeros_like(state.shift)
+    nothing = _Trial(landscape.blank(jnp.zeros_like(origin.dual)), zero + 1, zero, zero, jnp.array(False), jnp.int32(0))
+    trial = loops.while_loop(keep_trying, attempt, nothing)
+    is_valid = trial.is_accepted | has_started
+    point = trial.point._replace(value=jnp.where(is_valid, trial.point.value, -jnp.inf))
+    return trial._replace(point=point, is_accepted=trial.is_accepted & ((trial.length > 0) | ~has_started))
 
 
 def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, state: State) -> tuple[State, Report]:
-    box, previous = landscape.box, state.point
-    has_started = previous.value > -jnp.inf
-    shift = state.shift - state.length * state.drop
-    dual = box.project(previous.dual + state.length * state.direction)
-    trial = landscape.evaluate(jnp.where(on_diagonal(len(dual)), dual + shift, dual) if can_shift else dual)
+    previous = state.point
+    is_setup = previous.value == -jnp.inf
+    is_restart = is_setup | (state.drop > 0)
+    trial = _line_search(landscape, state, can_shift)
+    point, shift = trial.point, trial.shift
 
-    moved = trial.dual - previous.dual
-    gain, slope = _gain(previous, trial, moved)
-    is_restart = ~has_started | (state.drop > 0)
-    is_good = jnp.where(is_restart, landscape.is_safe_start(trial), gain >= SUFFICIENT_GAIN * jnp.maximum(slope, 0))
-    is_accepted = jnp.isfinite(trial.value) & is_good
+    free = ~landscape.box.binding(point.dual, point.precision)
+    error = jnp.sum(jnp.where(free, point.precision**2 * outer(1 / diagonal(point.precision)), 0)) / 2
+    records = loops.select(is_restart, Records.begin(shift), state.records)
+    records = records.update(point.value, 8 * epsilon(shift) * len(free), error)
 
-    free = ~box.binding(trial.dual, trial.precision)
-    error = jnp.sum(jnp.where(free, trial.precision**2 * outer(1 / diagonal(trial.precision)), 0)) / 2
-    is_feasible = is_accepted & (shift == 0)
-    records = loops.select(is_accepted & is_restart, Records.begin(dual), state.records)
-    records = records.update(
-        jnp.where(is_accepted, trial.value, -jnp.inf),
-        8 * epsilon(dual) * len(dual),
-        jnp.where(is_accepted, error, jnp.inf),
-    )
-
+    is_feasible = trial.is_accepted & (shift == 0)
     estimate = error * state.gap_per_error
-    is_due = is_feasible & (estimate <= tol)
-    gap, floor = loops.cond(is_due, lambda: landscape.certify(trial)[1:], lambda: (estimate, jnp.zeros_like(tol)))
+    is_due = is_feasible & ((estimate <= tol) | (error < 1e-2 * state.records.lowest_error) & ~is_restart)
+    gap, floor = loops.cond(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, jnp.zeros_like(tol)))
     is_done = is_due & (gap <= tol) & (gap < jnp.inf)
-    is_at_floor = is_due & (floor > tol) & (gap < 1.1 * floor)
+    is_at_floor = (is_due & (floor > tol) & (gap < 1.1 * floor)) | (is_feasible & (error == 0))
     gap_per_error = jnp.where(is_due & (error > 0), 0.8 * jnp.fmin(gap - floor, 1) / error, state.gap_per_error)
+    is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
 
     drop, is_unbounded = jnp.zeros_like(shift), jnp.array(False)
     if can_shift:
         assert isinstance(landscape, LogDeterminant)
         drop, is_unbounded = loops.cond(
-            is_accepted & (shift > 0),
-            lambda: first_phase.inspect(landscape, trial, shift),
-            lambda: (drop, is_unbounded),
+            shift > 0, lambda: first_phase.inspect(landscape, point, shift), lambda: (drop, is_unbounded)
         )
 
-    switch = state.switch.review(gain)
-    is_newton = is_accepted & ~is_restart & ~is_done & (drop == 0) & switch.wants_newton(free, state.free)
+    switch = state.switch.review(jnp.where(trial.length == 1, trial.gain, 0))
+    is_newton = ~(is_restart | is_done | is_stuck) & (drop == 0) & switch.wants_newton(free, state.free)
     # A flat stretch shows no curvature, and only longer steps get across it.
-    gradient_length = jnp.where(is_restart, 0.5, state.gradient_length * jnp.where(state.length == 1, 4, state.length))
-    direction, gradient_length = scaled_step(
-        trial, free, jnp.where(is_restart, 0, moved), previous.precision - trial.precision, gradient_length
-    )
-    direction, cg_steps = loops.cond(
-        is_newton,
-        lambda: newton_step(landscape, trial, free, error, jnp.where(is_newton, switch.cg_cap, 0)),
-        lambda: (direction, jnp.int32(0)),
-    )
-    promised_gain = jnp.where(is_newton, inner(trial.precision, direction) / 2, 0)
-    advanced = State(
-        point=trial,
+    length = jnp.where(is_restart, 0.5, state.gradient_length * jnp.where(trial.length == 1, 4, trial.length))
+
+    def newton():
+        cap = jnp.where(is_newton, switch.cg_cap, 0)  # Under `vmap` this branch runs for every member.
+        direction, cg_steps = newton_step(landscape, point, free, error, tol / (error * gap_per_error), cap)
+        return direction, state.gradient_length, inner(point.precision, direction) / 2, cg_steps
+
+    def gradient():
+        moved = jnp.where(is_restart, 0, point.dual - previous.dual)
+        direction, kept = scaled_step(point, free, moved, previous.precision - point.precision, length)
+        return jnp.where(drop > 0, 0, direction), kept, jnp.zeros_like(length), jnp.int32(0)
+
+    direction, length, promised_gain, cg_steps = loops.cond(is_newton, newton, gradient)
+    work = {"evaluations": trial.count, "newton_steps": is_newton.astype(jnp.int32), "cg_steps": cg_steps}
+    state = State(
+        point=point,
         free=free,
-        direction=jnp.where(drop > 0, 0, direction),
-        length=jnp.ones_like(shift),
-        gradient_length=gradient_length,
+        direction=direction,
+        gradient_length=length,
         shift=shift,
         drop=drop,
         gap_per_error=gap_per_error,
-        gap=jnp.fmin(gap, jnp.finfo(gap.dtype).max),
+        gap=gap,
         switch=switch._replace(promised_gain=promised_gain, was_capped=cg_steps == switch.cg_cap),
         records=records,
-        newton_steps=state.newton_steps + is_newton.astype(jnp.int32),
-        cg_steps=state.cg_steps + cg_steps,
+        counters={name: count + work[name] for name, count in state.counters.items()},
     )
-    has_no_start = ~has_started & ~is_accepted & (state.length == 0) & (not can_shift)
-    state = loops.select(is_accepted, advanced, _next_try(state, has_started, can_shift)._replace(records=records))
-    is_stuck = has_no_start | is_at_floor | (records.idle_steps > patience) | (is_feasible & (error == 0))
-    return state, Report(state.gap, is_done, is_stuck, is_unbounded, is_setup=~has_started)
+    return state, Report(gap, is_done, is_stuck, is_unbounded, is_setup)
 
 
 def ascend(
@@ -147,7 +166,6 @@ def ascend(
         point=landscape.blank(base),
         free=jnp.ones(base.shape, bool),
         direction=target - base + overshoot,
-        length=zero + 1,
         gradient_length=zero + 1,
         shift=zero,
         drop=zero,
@@ -155,8 +173,7 @@ def ascend(
         gap=zero + jnp.inf,
         switch=Switch.begin(base),
         records=Records.begin(base),
-        newton_steps=jnp.int32(0),
-        cg_steps=jnp.int32(0),
+        counters=no_work(),
     )
     tol = stop.tol.astype(base.dtype)
     return drive(lambda state: _step(landscape, tol, patience, can_shift, state), state, progress, stop.max_steps)

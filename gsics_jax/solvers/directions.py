@@ -35,13 +35,20 @@ def scaled_step(
     return length * (scale * point.precision - first * scaled_drop) + (first - second) * moved, length
 
 
-def newton_step(landscape: Landscape, point: Point, free: Mask, error: Scalar, cap: Count) -> tuple[Matrix, Count]:
+def newton_step(
+    landscape: Landscape, point: Point, free: Mask, error: Scalar, gap_left: Scalar, cap: Count
+) -> tuple[Matrix, Count]:
+    """`gap_left` is the share of the present gap that `tol` allows. In float32, CG stops when that much would do."""
     apply, precondition = landscape.curvature(point, free, error)
+    # Close to the optimum the model is exact, and a step can be worth many digits.
+    rtol = jnp.clip(30 * jnp.sqrt(jnp.sqrt(error)), 1e-3, CG_RTOL)
+    if error.dtype == jnp.float32:
+        rtol = jnp.fmax(rtol, jnp.minimum(jnp.sqrt(gap_left), 0.9))
     result = conjugate_gradient(
         lambda step: jnp.where(free, apply(step), 0),
         lambda residual: jnp.where(free, precondition(residual), 0),
         jnp.where(free, point.precision, 0),
-        CG_RTOL,
+        rtol,
         cap,
     )
     return symmetric_part(result.solution), result.steps
@@ -69,5 +76,5 @@ class Switch(NamedTuple):
         return self._replace(cg_cap=cap, pause=jnp.where(fell_short, PAUSE, jnp.maximum(self.pause - 1, 0)))
 
     def wants_newton(self, free: Mask, free_before: Mask) -> Flag:
-        changes = jnp.sum(free != free_before, dtype=jnp.float32)
-        return (self.pause == 0) & (changes < SETTLED_SHARE * jnp.sum(~free, dtype=jnp.float32))
+        excess = (free != free_before).astype(jnp.float32) - SETTLED_SHARE * (~free).astype(jnp.float32)
+        return (self.pause == 0) & (jnp.sum(excess) < 0)

@@ -18,9 +18,6 @@ State = TypeVar("State")
 
 RUNNING = -1
 
-SETUP_TRIPS = 8
-"""How many trips of one loop may look for a starting point without counting as steps."""
-
 
 class Stop(NamedTuple):
     tol: Scalar
@@ -43,6 +40,7 @@ class Report(NamedTuple):
     is_stalled: Flag
     is_unbounded: Flag | bool = False
     is_setup: Flag | bool = False
+    """The first trip of a loop may evaluate its starting point without counting as a step."""
 
 
 class Progress(NamedTuple):
@@ -67,31 +65,29 @@ class Progress(NamedTuple):
 def drive(
     step: Callable[[State], tuple[State, Report]], state: State, progress: Progress, max_steps: Count
 ) -> tuple[State, Progress]:
-    """Repeat `step` while the status is `RUNNING`. The first trip always runs, so it must be a setup trip."""
+    """Repeat `step` while `RUNNING`. The first trip runs whatever `max_steps` is, so it must be setup."""
 
     def trip(carry):
-        state, progress, trips = carry
+        state, progress, is_first = carry
         state, report = step(state)
-        is_setup = report.is_setup & (trips < SETUP_TRIPS)
-        is_counted = ~is_setup & (progress.steps < max_steps)
+        is_counted = ~(is_first & report.is_setup)
         gaps = progress.gaps
         if gaps.size:
             slot = jnp.where(is_counted, progress.steps, gaps.size)
             gaps = gaps.at[slot].set(jnp.fmin(report.gap, jnp.inf).astype(gaps.dtype), mode="drop")
         steps = progress.steps + is_counted.astype(jnp.int32)
-        is_searching = is_setup & (report.gap == jnp.inf)
         status = jnp.int32(RUNNING)
         for condition, outcome in [
-            ((steps >= max_steps) & ~is_searching, Status.MAX_STEPS),
+            (steps >= max_steps, Status.MAX_STEPS),
             (report.is_stalled | jnp.isnan(report.gap), Status.STALLED),
             (report.is_done, Status.CONVERGED),
             (report.is_unbounded, Status.NO_SOLUTION),
         ]:
             status = jnp.where(condition, int(outcome), status)
-        return state, Progress(status, steps, gaps), trips + 1
+        return state, Progress(status, steps, gaps), jnp.array(False)
 
     state, progress, _ = loops.while_loop(
-        lambda carry: carry[1].status == RUNNING, trip, (state, progress, jnp.int32(0))
+        lambda carry: carry[1].status == RUNNING, trip, (state, progress, jnp.array(True))
     )
     return state, progress
 

@@ -8,7 +8,19 @@ import jax.numpy as jnp
 
 from .. import certificate
 from ..linalg import spectral
-from ..linalg.basic import Flag, Mask, Matrix, Scalar, diagonal, diagonal_matrix, epsilon, outer, sandwich
+from ..linalg.basic import (
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    inner,
+    outer,
+    rough_matmul,
+    sandwich,
+)
 from ..linalg.cg import Operator
 from ..linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
 from ..penalty import Box
@@ -50,18 +62,6 @@ def singular_level(matrix: Matrix) -> float:
     return max(4 * epsilon(matrix), 64 * len(matrix) * 2.0**-52)
 
 
-def damped_preconditioner(precision: Matrix, free: Mask, invert=inverse_and_logdet) -> Operator:
-    """Approximates the inverse of `D -> X D X` on the free entries.
-
-    `R -> W R W` is exact when all are free. Holding a share of them fixed lifts the small curvatures to about that
-    share, so W's dominant factors are damped to match.
-    """
-    share = 1 - jnp.mean(free.astype(precision.dtype))
-    damping = 2.5 * share / (1.05 - share)
-    damped, _ = invert(precision + diagonal_matrix(damping * diagonal(precision)))
-    return lambda residual: sandwich(damped, residual)
-
-
 class LogDeterminant(Landscape):
     """The dual without bounds, in balanced units."""
 
@@ -69,6 +69,9 @@ class LogDeterminant(Landscape):
 
     def _invert(self, matrix: Matrix) -> tuple[Matrix, Scalar]:
         return inverse_and_logdet(matrix)
+
+    def _sandwich(self, outside: Matrix) -> Operator:
+        return lambda inside: sandwich(outside, inside)
 
     def evaluate(self, dual: Matrix) -> Point:
         return Point(dual, *self._invert(dual))
@@ -78,7 +81,12 @@ class LogDeterminant(Landscape):
         return diagonal(point.precision).max() * 4 * singular_level(point.dual) < 1
 
     def curvature(self, point: Point, free: Mask, error: Scalar) -> tuple[Operator, Operator]:
-        return lambda step: sandwich(point.precision, step), damped_preconditioner(point.precision, free, self._invert)
+        # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
+        # the small curvatures to about that share, so W's dominant factors are damped to match.
+        share = 1 - jnp.mean(free.astype(error.dtype))
+        damping = 2.5 * share / (1.05 - share)
+        damped, _ = self._invert(point.precision + diagonal_matrix(damping * diagonal(point.precision)))
+        return self._sandwich(point.precision), self._sandwich(damped)
 
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
         sparse = self.box.sparsify(point.dual, point.precision)
@@ -91,9 +99,13 @@ class RoughLogDeterminant(LogDeterminant):
     def _invert(self, matrix: Matrix) -> tuple[Matrix, Scalar]:
         return quick_inverse_and_logdet(matrix)
 
+    def _sandwich(self, outside: Matrix) -> Operator:
+        return lambda inside: rough_matmul(rough_matmul(outside, inside), outside)
+
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
         sparse = self.box.sparsify(point.dual, point.precision)
-        squared, _ = certificate.squared_mismatch(sparse, point.dual)
+        residual = rough_matmul(point.precision - sparse, point.dual)
+        squared = jnp.abs(inner(residual, residual.T))
         return sparse, certificate.mismatch_gap(squared), jnp.zeros_like(squared)
 
 

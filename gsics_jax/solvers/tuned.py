@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from .. import certificate
 from ..certificate import Iterate
 from ..linalg import loops, spectral
-from ..linalg.basic import Matrix, balancing_scale, outer
+from ..linalg.basic import Matrix, balancing_scale, outer, symmetric_part
 from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
 from . import start
-from .ascent import State, ascend
+from .ascent import ascend
 from .driver import RUNNING, Guess, Progress, Solver, Stop, check_record
 from .landscape import Clipped, LogDeterminant, RoughLogDeterminant
 
@@ -24,65 +24,56 @@ SEARCH_PATIENCE = 6
 PATIENCE = 25
 
 
-def _mirrored(matrix: Matrix) -> Matrix:
-    return jnp.where(jnp.tri(len(matrix), dtype=bool), matrix, matrix.T)
+def _starting_line(problem: Problem, guess: Guess | None) -> tuple[Box, Matrix, Matrix]:
+    box = Box.around(problem.cov, problem.rho)
+    target = start.thresholded(box)
+    return box, start.shrunk(problem, box), target if guess is None else start.adapted(problem, box, guess, target)
 
 
-def _counters(state: State) -> dict[str, jax.Array]:
-    return {"newton_steps": state.newton_steps, "cg_steps": state.cg_steps}
-
-
-def _search(problem: Problem, box: Box, base: Matrix, target: Matrix, stop: Stop, progress: Progress):
-    """Climb in float32 for as long as that helps. Returns a sparse precision and a dual in the problem's dtype."""
-    rough_problem, rough_box, rough_base, rough_target = jax.tree.map(
-        lambda array: array.astype(jnp.float32), (problem, box, base, target)
-    )
-    landscape = RoughLogDeterminant(rough_box, rough_problem)
+def _search(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+    """Climb in float32 for as long as that helps, and certify the result in the problem's own dtype."""
+    dtype = problem.cov.dtype
+    rough, guess = jax.tree.map(lambda array: array.astype(jnp.float32), (problem, guess))
+    box, base, target = _starting_line(rough, guess)
     # Leave room for the rounding allowance of the certificate.
-    share = 0.6 if base.dtype == jnp.float32 else 0.98
+    rough_stop = stop._replace(tol=(0.6 if dtype == jnp.float32 else 0.95) * stop.tol)
     state, progress = ascend(
-        landscape, rough_base, rough_target, stop._replace(tol=share * stop.tol), progress, patience=SEARCH_PATIENCE
+        RoughLogDeterminant(box, rough), base, target, rough_stop, progress, patience=SEARCH_PATIENCE
     )
-    dual = _mirrored(state.point.dual)
-    sparse = rough_box.sparsify(dual, state.point.precision).astype(base.dtype)
-    dual = jnp.where(state.point.value > -jnp.inf, box.snap(dual.astype(base.dtype), sparse), target)
-    return jnp.where(jnp.isinf(problem.rho), 0, sparse), dual, progress, _counters(state)
+    has_started = state.point.value > -jnp.inf
+    sparse = jnp.where(has_started, box.sparsify(state.point.dual, state.point.precision), 0).astype(dtype)
+    dual = Box.around(problem.cov, problem.rho).snap(symmetric_part(state.point.dual).astype(dtype), sparse)
+    infinity = jnp.full_like(stop.tol, jnp.inf)
+    is_near = progress.is_at(Status.CONVERGED)
+    gap = loops.cond(is_near, lambda: certificate.local_gap(problem, sparse, dual)[0], lambda: infinity)
+    return Iterate(sparse, dual, gap, infinity, progress.status, progress.steps, state.counters), progress
+
+
+def _finish(
+    problem: Problem, box: Box, base: Matrix, target: Matrix, stop: Stop, progress: Progress
+) -> tuple[Iterate, Progress]:
+    landscape = LogDeterminant(box, problem)
+    state, progress = ascend(landscape, base, target, stop, progress, patience=PATIENCE, can_shift=True)
+    point = state.point._replace(dual=box.project(symmetric_part(state.point.dual)))
+    sparse, gap, _ = landscape.certify(point)
+    is_feasible = (state.shift == 0) & (point.value > -jnp.inf)
+    gap, ceiling = jnp.where(is_feasible, jnp.stack([gap, -point.value - problem.size]), jnp.inf)
+    return Iterate(sparse, point.dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
 
 
 def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
-    box = Box.around(problem.cov, problem.rho)
-    base, target = start.shrunk(problem, box), start.thresholded(box)
-    if guess is not None:
-        target = start.adapted(problem, box, guess, target)
-    infinity = jnp.full_like(stop.tol, jnp.inf)
-    counters = {"newton_steps": jnp.int32(0), "cg_steps": jnp.int32(0)}
-
-    def finish(target: Matrix, progress: Progress):
-        landscape = LogDeterminant(box, problem)
-        state, progress = ascend(landscape, base, target, stop, progress, patience=PATIENCE, can_shift=True)
-        point = state.point._replace(dual=box.project(_mirrored(state.point.dual)))
-        is_feasible = (state.shift == 0) & (point.value > -jnp.inf)
-        gap = loops.cond(progress.is_at(Status.CONVERGED), lambda: state.gap, lambda: landscape.certify(point)[1])
-        ceiling = jnp.where(is_feasible, -point.value - problem.size, jnp.inf)
-        sparse = box.sparsify(point.dual, point.precision)
-        return sparse, point.dual, jnp.where(is_feasible, gap, jnp.inf), ceiling, progress, _counters(state)
-
     if problem.size < SEARCH_FROM_SIZE:
-        outcome = finish(target, progress)
-    else:
-        was_running = progress.status == RUNNING
-        sparse, dual, progress, counters = _search(problem, box, base, target, stop, progress)
-        is_near = progress.is_at(Status.CONVERGED)
-        gap = loops.cond(is_near, lambda: certificate.local_gap(problem, sparse, dual)[0], lambda: infinity)
-        is_done = is_near & (gap <= stop.tol)
-        outcome = loops.cond(
-            is_done,
-            lambda: (sparse, dual, gap, infinity, progress, jax.tree.map(jnp.zeros_like, counters)),
-            lambda: finish(dual, progress.resume(was_running & ~is_done)),
-        )
-    sparse, dual, gap, ceiling, progress, more = outcome
-    stats = jax.tree.map(jnp.add, counters, more)
-    return Iterate(sparse, dual, gap, ceiling, progress.status, progress.steps, stats), progress
+        return _finish(problem, *_starting_line(problem, guess), stop, progress)
+    was_running = progress.status == RUNNING
+    rough, progress = _search(problem, stop, guess, progress)
+    is_done = ~was_running | ((rough.gap <= stop.tol) & (rough.gap < jnp.inf))
+
+    def go_on():
+        box, base, _ = _starting_line(problem, None)
+        iterate, finished = _finish(problem, box, base, rough.dual, stop, progress.resume(~is_done))
+        return iterate._replace(stats=jax.tree.map(jnp.add, rough.stats, iterate.stats)), finished
+
+    return loops.cond(is_done, lambda: (rough, progress), go_on)
 
 
 def solve_without_bounds(
@@ -121,15 +112,15 @@ def _enforce_bounds(
     state, progress = ascend(landscape, free.dual, target, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
     sparse, gap, _ = landscape.certify(state.point)
     ceiling = jnp.where(jnp.isfinite(state.point.value), -state.point.value - problem.size, jnp.inf)
-    counters = jax.tree.map(jnp.add, free.stats, _counters(state))
-    bounded = Iterate(sparse, _mirrored(state.point.dual), gap, ceiling, progress.status, progress.steps, counters)
+    counters = jax.tree.map(jnp.add, free.stats, state.counters)
+    bounded = Iterate(sparse, symmetric_part(state.point.dual), gap, ceiling, progress.status, progress.steps, counters)
     return loops.select(is_settled, free, bounded), progress
 
 
 class Tuned(Solver):
     """The default solver. Name it only to set an option.
 
-    `stats` holds `newton_steps` and `cg_steps`.
+    `stats` holds `evaluations` of the dual objective, `newton_steps` and `cg_steps`.
 
     Attributes:
         record: Keep the gap after each of this many steps in `stats["gaps"]`, with `inf` in the unused places.
