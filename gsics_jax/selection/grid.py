@@ -41,8 +41,7 @@ def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Arra
         raise ValueError(f"ratio is the last rho over the first, and must lie between 0 and 1, but got {ratio!r}.")
     cov, size = family.cov, family.size
     if not inputs.is_traced(cov) and not np.isfinite(cov).all():
-        stop = inputs.stop(0, 0, family.dtype)
-        raise ValueError(failures.explain_invalid(cov, 0.0, None, None, stop, False))
+        raise ValueError(failures.explain_cov(cov))
     weights = np.ones((size, size), family.dtype) if family.weights is None else family.weights
     zeros = np.zeros((size, size), bool) if family.zeros is None else family.zeros
     fitted = np.zeros((size, size), family.dtype)

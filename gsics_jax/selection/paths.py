@@ -115,4 +115,5 @@ def refit(cov: Any, solution: Solution, **options: Any) -> Solution:
     inputs.check_labels(cov, zeros=options.get("zeros"))
     more_zeros = inputs.known_zeros(options.pop("zeros", None), shape[0])
     zeros = ~solution.support if more_zeros is None else ~solution.support | more_zeros
-    return solve(cov, 0.0, zeros=zeros, **({"init": solution} | options))
+    options.setdefault("init", solution)
+    return solve(cov, 0.0, zeros=zeros, **options)

@@ -1,0 +1,11 @@
+"""Replacements for scikit-learn's graphical lasso: change the import and nothing else."""
+
+try:
+    import sklearn  # noqa: F401
+except ImportError as error:
+    raise ImportError('gsics_jax.estimators needs scikit-learn: pip install "gsics-jax[sklearn]"') from error
+
+from .fixed import GraphicalLasso, graphical_lasso
+from .searched import GraphicalLassoCV
+
+__all__ = ["GraphicalLasso", "GraphicalLassoCV", "graphical_lasso"]
