@@ -52,6 +52,15 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=8)
 _lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 
+def _propose(
+    update: Callable, gradient: Vector, state: optax.OptState, position: Vector
+) -> tuple[Vector, optax.OptState]:
+    # Optax mixes integer widths, which strict promotion would refuse.
+    with jax.numpy_dtype_promotion("standard"):
+        step, state = update(jnp.asarray(gradient), state, jnp.asarray(position))
+    return np.asarray(step, float), state
+
+
 def _retreat(here: Point, trial: Point) -> float:
     """The share of a step that was too long at which the cubic through both ends is least."""
     if trial.has_failed or trial.is_flat:
@@ -71,13 +80,14 @@ def quasi_newton(evaluate: Evaluate, start: Point, curvature: Vector, budget: in
     """
     stretch = np.sqrt(curvature)
     unit = np.abs(start.gradient / stretch).max()
-    here, state, reach, is_fresh = start, None, FIRST_STEP, True
+    state = blank = _lbfgs_init(start.position)
+    here, reach, is_fresh = start, FIRST_STEP, True
     values, last_failure = [start.value], None
     while True:
-        position = jnp.asarray((here.position - start.position) * stretch)
-        state = _lbfgs_init(position) if is_fresh else state
-        direction, state = _lbfgs_update(jnp.asarray(here.gradient / stretch / unit), state, position)
-        step = -np.asarray(direction, float) / stretch
+        position = (here.position - start.position) * stretch
+        state = blank if is_fresh else state
+        direction, state = _propose(_lbfgs_update, here.gradient / stretch / unit, state, position)
+        step = -direction / stretch
         longest = np.abs(step).max()
         step *= reach / longest if is_fresh else min(1, reach / longest)
         while True:
@@ -110,8 +120,7 @@ def follow(optimizer: optax.GradientTransformation, evaluate: Evaluate, start: P
     step, has_failed = None, False
     for _ in range(budget):
         if step is None:
-            update, state = optimizer.update(jnp.asarray(here.gradient), state, jnp.asarray(here.position))
-            step = np.asarray(update, float)
+            step, state = _propose(optimizer.update, here.gradient, state, here.position)
         trial = evaluate(here.position + step)
         is_gain = trial.value < lowest - SMALLEST_GAIN * (start.value - lowest)
         lowest, idle = (trial.value, 0) if is_gain else (lowest, idle + 1)
