@@ -7,6 +7,7 @@ import numpy as np
 
 from . import inputs
 from .problem import ASYMMETRY_LIMIT
+from .program import Call
 from .solution import Solution, Status
 
 FLOAT64_HINT = (
@@ -24,7 +25,8 @@ def _entry(name: str, index: tuple[int, ...]) -> str:
     return f"{name}{list(index)}" if index else name
 
 
-def _explain_cov(cov: np.ndarray) -> str | None:
+def explain_cov(cov: Any) -> str | None:
+    cov = np.asarray(cov)
     if np.isnan(cov).any():
         return f"{_entry('cov', _first(np.isnan(cov)))} is NaN. Look for missing values or a constant column."
     if np.isinf(cov).any():
@@ -41,7 +43,8 @@ def _explain_cov(cov: np.ndarray) -> str | None:
     return None
 
 
-def _explain_penalty(rho: np.ndarray, zeros: np.ndarray | None, penalize_diagonal: bool) -> str | None:
+def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool) -> str | None:
+    rho = np.asarray(rho)
     if np.isnan(rho).any():
         return f"{_entry('rho', _first(np.isnan(rho)))} is NaN."
     if (rho < 0).any():
@@ -57,16 +60,25 @@ def _explain_penalty(rho: np.ndarray, zeros: np.ndarray | None, penalize_diagona
     return None
 
 
-def explain_invalid(cov: Any, rho: Any, zeros: Any, bounds: Any, stop: Any, penalize_diagonal: bool) -> str | None:
-    """Mirrors the checks in `problem.build`."""
+def explain_settings(call: Call) -> str | None:
+    bounds, stop = call.bounds, call.settings.stop
     if bounds is not None and not 0 <= bounds.lower < bounds.upper:
         return f"bounds must have 0 <= lower < upper <= inf, but got ({bounds.lower:.6g}, {bounds.upper:.6g})."
     if not stop.tol >= 0:
         return f"tol must be zero or more, but got {stop.tol:.6g}."
     if stop.max_steps < 0:
         return f"max_steps must be zero or more, but got {stop.max_steps}."
-    zeros = None if zeros is None else np.asarray(zeros)
-    return _explain_cov(np.asarray(cov)) or _explain_penalty(np.asarray(rho), zeros, penalize_diagonal)
+    return None
+
+
+def explain_invalid(call: Call) -> str:
+    """Mirrors the checks of the compiled program. The one fault that it cannot see is a split that does not hold."""
+    return (
+        explain_settings(call)
+        or explain_cov(call.cov)
+        or explain_penalty(call.rho, call.zeros, call.penalize_diagonal)
+        or "The blocks in screen do not fit: abs(cov) exceeds rho between two of them. Find them at a smaller rho."
+    )
 
 
 def explain_no_solution(cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None) -> str:
@@ -103,7 +115,7 @@ def explain_no_solution(cov: Any, rho: Any, penalize_diagonal: bool, labels: Seq
 
 def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:
     facts = f"with a gap of {float(solution.gap):.3g}, above tol = {tol:.3g}"
-    hint = FLOAT64_HINT if solution.precision.dtype == np.float32 else ""
+    hint = FLOAT64_HINT if solution.gap.dtype == np.float32 else ""
     if solution.status == int(Status.MAX_STEPS):
         return f"The solver reached max_steps = {solution.steps} {facts}. Raise max_steps, or go on with init=.{hint}"
     if has_own_rule:

@@ -6,8 +6,10 @@ import jax
 import numpy as np
 
 from .linalg.spectral import Bounds
+from .program import Call, Settings
 from .solution import Solution
-from .solvers.driver import Guess, Stop
+from .solvers.driver import Guess, Solver, Stop
+from .solvers.tuned import Tuned
 
 TABLE_HINT = "If this is a table of samples by variables, pass its covariance: gs.sample_covariance(data)."
 MOST_STEPS = np.iinfo(np.int32).max
@@ -105,14 +107,18 @@ def scalar(value: Any, name: str, dtype: Any) -> AnyArray:
     return cast(array, dtype)
 
 
-def eigenvalue_bounds(bounds: Any, dtype: np.dtype) -> Bounds | None:
-    if bounds is None:
-        return None
+def bound_pair(bounds: Any) -> tuple[Any, Any]:
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a pair (lower, upper), but got {bounds!r}.") from None
-    lower, upper = 0.0 if lower is None else lower, np.inf if upper is None else upper
+    return 0.0 if lower is None else lower, np.inf if upper is None else upper
+
+
+def eigenvalue_bounds(bounds: Any, dtype: np.dtype) -> Bounds | None:
+    if bounds is None:
+        return None
+    lower, upper = bound_pair(bounds)
     return Bounds(scalar(lower, "The lower bound", dtype), scalar(upper, "The upper bound", dtype))
 
 
@@ -130,3 +136,37 @@ def guess(init: Solution | None, size: int, dtype: np.dtype) -> Guess | None:
     if not isinstance(init, Solution):
         raise TypeError(f"init must be an earlier Solution, but got {type(init).__name__}.")
     return Guess(*(cast(_like_cov(matrix, "init", size), dtype) for matrix in (init.precision, init.dual)))
+
+
+def call(
+    cov: AnyArray,
+    rho: Any,
+    size: int,
+    dtype: np.dtype,
+    *,
+    zeros: Any = None,
+    penalize_diagonal: bool | None = None,
+    bounds: Any = None,
+    solver: Solver | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    init: Solution | None = None,
+) -> Call:
+    if solver is None:
+        solver = Tuned()
+    elif not isinstance(solver, Solver):
+        raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
+    limits = stop(
+        solver.default_tol(dtype) * size if tol is None else tol,
+        solver.default_max_steps if max_steps is None else max_steps,
+        dtype,
+    )
+    return Call(
+        cov=cov,
+        rho=penalty(rho, penalize_diagonal, size, dtype),
+        zeros=known_zeros(zeros, size),
+        bounds=eigenvalue_bounds(bounds, dtype),
+        settings=Settings(solver.for_problem(size, dtype), limits, guess(init, size, dtype), cast(np.True_, bool)),
+        penalize_diagonal=bool(penalize_diagonal),
+        polish=tol is None and not isinstance(solver, Tuned),
+    )

@@ -33,9 +33,13 @@ def capacity() -> float:
     return min(limits)
 
 
+def fits(size: int, dtype: np.dtype | type, matrices: int = MATRICES_PER_SOLVE) -> bool:
+    return matrices * np.dtype(dtype).itemsize * size**2 <= capacity()
+
+
 def check_fits(size: int, dtype: np.dtype | type, matrices: int = MATRICES_PER_SOLVE) -> None:
     per_entry = matrices * np.dtype(dtype).itemsize
-    if per_entry * size**2 > capacity():
+    if not fits(size, dtype, matrices):
         raise TooLargeError(
             f"{size:,} variables in {np.dtype(dtype)} need about {per_entry * size**2 / 1e9:.3g} GB of memory, but "
             f"there are {capacity() / 1e9:.3g} GB: the limit is {int((capacity() / per_entry) ** 0.5):,} variables. "

@@ -30,18 +30,24 @@ def support(rho: Matrix, precision: Matrix) -> Mask:
 
 
 class Box(NamedTuple):
-    """The dual's feasible set, `abs(W - cov) <= rho`. The diagonal is pinned at its top, where every optimum has it."""
+    """The dual's feasible set, `abs(W - cov) <= rho`."""
 
     lower: Matrix
     upper: Matrix
 
     @classmethod
-    def around(cls, cov: Matrix, rho: Matrix) -> "Box":
+    def limits(cls, cov: Matrix, rho: Matrix) -> "Box":
         lower, upper = cov - rho, cov + rho
         # Round inwards by one unit in the last place, so that the inequality holds as computed.
         nudge = 0.51 * epsilon(cov)
         lower = jnp.where(cov - lower > rho, lower + nudge * jnp.abs(lower), lower)
         upper = jnp.where(upper - cov > rho, upper - nudge * jnp.abs(upper), upper)
+        return cls(lower, upper)
+
+    @classmethod
+    def around(cls, cov: Matrix, rho: Matrix) -> "Box":
+        """The limits with the diagonal pinned at its top, where every optimum has it."""
+        lower, upper = cls.limits(cov, rho)
         return cls(jnp.where(on_diagonal(len(cov)), upper, lower), upper)
 
     def project(self, dual: Matrix) -> Matrix:

@@ -1,7 +1,6 @@
 """The compiled program behind every solve: values in, a differentiable `Solution` out, no call to the host."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,7 +23,7 @@ class Settings(NamedTuple):
     solver: Solver
     stop: Stop
     guess: Guess | None
-    is_valid: Flag | bool = True
+    is_valid: Flag
 
 
 def _solve(problem: Problem, settings: Settings) -> Solution:
@@ -51,21 +50,37 @@ _differentiable = implicit.differentiable(_solve, lambda settings: settings.stop
 _differentiable_when_polished = implicit.differentiable(_solve, lambda settings: 1e-5 * settings.stop.tol, _polish)
 
 
-def solve_problem(problem: Problem, settings: Settings, polish: bool) -> Solution:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The arguments of one solve as arrays of one dtype. Their values are not checked yet."""
+
+    cov: Matrix
+    rho: Scalar | Matrix
+    zeros: Mask | None
+    bounds: Bounds | None
+    settings: Settings
+    penalize_diagonal: bool = dataclasses.field(metadata={"static": True})
+    polish: bool = dataclasses.field(metadata={"static": True})
+    """Whether derivatives are taken at a point that the default solver has refined."""
+
+    def only_if(self, is_valid: Flag) -> "Call":
+        return dataclasses.replace(self, settings=self.settings._replace(is_valid=self.settings.is_valid & is_valid))
+
+
+@jax.jit
+def prepare(call: Call) -> tuple[Problem, Flag]:
+    problem, is_valid = problems.build(call.cov, call.rho, call.zeros, call.bounds, call.penalize_diagonal)
+    return problem, is_valid & call.settings.is_valid
+
+
+@jax.jit(static_argnames="polish")
+def run_prepared(problem: Problem, settings: Settings, polish: bool) -> Solution:
     solution = (_differentiable_when_polished if polish else _differentiable)(problem, lax.stop_gradient(settings))
     return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
 
 
-@partial(jax.jit, static_argnames=("penalize_diagonal", "polish"))
-def run(
-    cov: Matrix,
-    rho: Scalar | Matrix,
-    zeros: Mask | None,
-    bounds: Bounds | None,
-    settings: Settings,
-    *,
-    penalize_diagonal: bool,
-    polish: bool,
-) -> Solution:
-    problem, is_valid = problems.build(cov, rho, zeros, bounds, penalize_diagonal)
-    return solve_problem(problem, settings._replace(is_valid=is_valid & settings.is_valid), polish)
+def run(call: Call) -> Solution:
+    """Two programs, so that every form of `rho` and `zeros` shares the one that is slow to compile."""
+    problem, is_valid = prepare(call)
+    return run_prepared(problem, call.settings._replace(is_valid=is_valid), call.polish)

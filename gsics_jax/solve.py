@@ -4,8 +4,11 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
-from . import failures, inputs, memory, program
+from . import failures, inputs, memory
+from .screening import split
+from .screening.blocks import Blocks
 from .solution import ConvergenceWarning, Solution, Status
 from .solvers.driver import Solver
 from .solvers.tuned import Tuned
@@ -22,7 +25,7 @@ def solve(
     tol: Any = None,
     max_steps: Any = None,
     init: Solution | None = None,
-    screen: Any = None,
+    screen: bool | Blocks | None = None,
     throw: bool | None = None,
 ) -> Solution:
     """Maximise `log det X - <cov, X> - sum(rho * abs(X))` over positive definite X, and certify the answer.
@@ -57,39 +60,43 @@ def solve(
     Warns:
         ConvergenceWarning: If the solver stopped before `tol`. The iterate and its gap are still valid.
     """
-    if solver is None:
-        solver = Tuned()
-    elif not isinstance(solver, Solver):
-        raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
+    if not (screen is None or isinstance(screen, bool | np.bool_ | Blocks)):
+        raise TypeError(f"screen must be None, True, False or the result of gs.find_blocks, but got {screen!r}.")
     inputs.check_labels(cov, rho=rho, zeros=zeros)
     labels = list(cov.columns) if hasattr(cov, "columns") else None
     cov = inputs.covariance(cov)
     size, dtype = len(cov), inputs.working_dtype(cov)
-    memory.check_fits(size, dtype)
-    cov, rho = inputs.cast(cov, dtype), inputs.penalty(rho, penalize_diagonal, size, dtype)
-    zeros, bounds = inputs.known_zeros(zeros, size), inputs.eigenvalue_bounds(bounds, dtype)
-    stop = inputs.stop(
-        solver.default_tol(dtype) * size if tol is None else tol,
-        solver.default_max_steps if max_steps is None else max_steps,
+    memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else split.MATRICES_TO_SPLIT)
+    call = inputs.call(
+        inputs.cast(cov, dtype),
+        rho,
+        size,
         dtype,
+        zeros=zeros,
+        penalize_diagonal=penalize_diagonal,
+        bounds=bounds,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        init=init,
     )
-    settings = program.Settings(solver.for_problem(size, dtype), stop, inputs.guess(init, size, dtype))
-    penalize_diagonal = bool(penalize_diagonal)
-    polish = tol is None and not isinstance(solver, Tuned)
-    solution = program.run(cov, rho, zeros, bounds, settings, penalize_diagonal=penalize_diagonal, polish=polish)
+    # The paper's methods run as published unless a split is asked for.
+    is_whole = screen is None and not isinstance(call.settings.solver, Tuned)
+    solution = split.solve(call, False if is_whole else screen)
 
     if throw is not None and not throw:
         return solution
-    if inputs.is_traced((cov, rho, zeros, bounds, settings, solution.status)):
+    if inputs.is_traced((call, solution.status)):
         return _throw_when_run(solution) if throw else solution
     status = int(solution.status)
     if status == Status.INVALID_INPUT:
-        cause = failures.explain_invalid(cov, rho, zeros, bounds, stop, penalize_diagonal)
-        raise ValueError(cause or "The input is invalid: cov is not symmetric.")
+        raise ValueError(failures.explain_invalid(call))
     if status == Status.NO_SOLUTION:
-        raise ValueError(failures.explain_no_solution(cov, rho, penalize_diagonal, labels))
+        raise ValueError(failures.explain_no_solution(call.cov, call.rho, call.penalize_diagonal, labels))
     if status != Status.CONVERGED:
-        message = failures.explain_early_stop(solution, float(stop.tol), solver.has_own_rule)
+        message = failures.explain_early_stop(
+            solution, float(call.settings.stop.tol), call.settings.solver.has_own_rule
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import failures, inputs
+from .. import inputs
 from ..linalg.basic import Mask, Matrix, diagonal, epsilon, on_diagonal, symmetric_part
 from ..solve import solve
 from ..statistics import largest_useful_rho
@@ -40,8 +40,7 @@ def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Arra
     if not 0 < ratio < 1:
         raise ValueError(f"ratio is the last rho over the first, and must lie between 0 and 1, but got {ratio!r}.")
     cov, size = family.cov, family.size
-    if not inputs.is_traced(cov) and not np.isfinite(cov).all():
-        raise ValueError(failures.explain_cov(cov))
+    checks.refuse_non_finite(cov, "cov")
     weights = np.ones((size, size), family.dtype) if family.weights is None else family.weights
     zeros = np.zeros((size, size), bool) if family.zeros is None else family.zeros
     fitted = np.zeros((size, size), family.dtype)

@@ -109,6 +109,13 @@ class RoughLogDeterminant(LogDeterminant):
         return sparse, certificate.mismatch_gap(squared), jnp.zeros_like(squared)
 
 
+class Interior(LogDeterminant):
+    """The same where any positive definite point will do."""
+
+    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+        return point.precision, jnp.zeros_like(point.value), jnp.zeros_like(point.value)
+
+
 class Clipped(Landscape):
     """The dual under eigenvalue bounds."""
 

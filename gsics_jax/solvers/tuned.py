@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from .. import certificate
 from ..certificate import Iterate
 from ..linalg import loops, spectral
-from ..linalg.basic import Matrix, balancing_scale, outer, symmetric_part
+from ..linalg.basic import Matrix, Vector, balancing_scale, outer, symmetric_part
 from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
 from . import start
 from .ascent import ascend
 from .driver import RUNNING, Guess, Progress, Solver, Stop, check_record
-from .landscape import Clipped, LogDeterminant, RoughLogDeterminant
+from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
 SEARCH_FROM_SIZE = 129
 """From this size a float32 search saves more time than its compilation costs."""
@@ -76,16 +76,32 @@ def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress:
     return loops.cond(is_done, lambda: (rough, progress), go_on)
 
 
-def solve_without_bounds(
-    problem: Problem, stop: Stop, guess: Guess | None, progress: Progress
-) -> tuple[Iterate, Progress]:
-    """Solve in units that give each variable a variance near one. Powers of two keep the change exact."""
+def _balance(
+    problem: Problem, guess: Guess | None, progress: Progress
+) -> tuple[Vector, Problem, Guess | None, Progress]:
+    """Change to units that give each variable a variance near one. Powers of two keep the change exact."""
     is_hopeless = (progress.status == RUNNING) & (problem.variances <= 0).any()
     progress = progress._replace(status=jnp.where(is_hopeless, int(Status.NO_SOLUTION), progress.status))
     scale = balancing_scale(problem.variances)
-    if guess is not None:
-        guess = Guess(guess.precision, guess.dual * outer(scale))
-    iterate, progress = _solve_balanced(problem.rescaled(scale), stop, guess, progress)
+    guess = None if guess is None else guess._replace(dual=guess.dual * outer(scale))
+    return scale, problem.rescaled(scale), guess, progress
+
+
+def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Matrix, Progress]:
+    """The first phase alone: a dual in the box, which is positive definite if the status is `CONVERGED`."""
+    scale, problem, guess, progress = _balance(problem, guess, progress)
+    box, base, _ = _starting_line(problem, None)
+    target = base if guess is None else start.adapted(problem, box, guess, base)
+    stop = stop._replace(tol=jnp.full_like(stop.tol, jnp.inf))
+    state, progress = ascend(Interior(box, problem), base, target, stop, progress, patience=PATIENCE, can_shift=True)
+    return box.project(symmetric_part(state.point.dual)) / outer(scale), progress
+
+
+def _solve_without_bounds(
+    problem: Problem, stop: Stop, guess: Guess | None, progress: Progress
+) -> tuple[Iterate, Progress]:
+    scale, problem, guess, progress = _balance(problem, guess, progress)
+    iterate, progress = _solve_balanced(problem, stop, guess, progress)
     iterate = iterate._replace(
         precision=iterate.precision * outer(scale),
         dual=iterate.dual / outer(scale),
@@ -138,9 +154,9 @@ class Tuned(Solver):
 
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
         if problem.bounds is None:
-            iterate, progress = solve_without_bounds(problem, stop, guess, progress)
+            iterate, progress = _solve_without_bounds(problem, stop, guess, progress)
         else:
             first_stop = stop._replace(max_steps=jnp.minimum(stop.max_steps // 2, 500))
-            iterate, progress = solve_without_bounds(problem, first_stop, guess, progress)
+            iterate, progress = _solve_without_bounds(problem, first_stop, guess, progress)
             iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
         return iterate._replace(stats=progress.stats(**iterate.stats))

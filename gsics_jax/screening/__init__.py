@@ -1,0 +1,1 @@
+"""Exact screening: the connected components of `abs(cov) > rho` are independent problems."""

@@ -1,0 +1,124 @@
+"""Finding the independent blocks, and packing them into bins of a few sizes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .. import failures, inputs, program
+from ..linalg.basic import Mask
+from ..problem import Problem
+
+SMALLEST_BIN = 32
+SCREEN_FROM_SIZE = 200
+
+Labels = Int[np.ndarray, " p"]
+
+
+@jax.tree_util.register_static
+class Blocks:
+    """A split of the variables, from `find_blocks`. It is static: `jit` compiles once for each split.
+
+    Attributes:
+        labels: The block of each variable.
+    """
+
+    def __init__(self, labels: Any):
+        self.labels: Labels = np.unique(np.asarray(labels).ravel(), return_inverse=True)[1]
+        self.labels.setflags(write=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Blocks) and np.array_equal(self.labels, other.labels)
+
+    def __hash__(self) -> int:
+        return hash(self.labels.tobytes())
+
+    def __repr__(self) -> str:
+        sizes = np.bincount(self.labels)
+        return f"Blocks(p={len(self.labels)}, count={len(sizes)}, largest={sizes.max()})"
+
+
+class Bin(NamedTuple):
+    """Whole blocks that are solved together. Uncoupled copies of the first variable fill the rest."""
+
+    index: Int[Any, " size"]
+    is_real: Any
+
+    @property
+    def members(self) -> Int[np.ndarray, " count"]:
+        return self.index[self.is_real]
+
+
+@jax.jit
+def links(problem: Problem) -> Mask:
+    """The pairs that must share a block. A pair with no penalty has a derivative even where cov is zero."""
+    return (jnp.abs(problem.cov) > problem.rho) | (problem.rho == 0)
+
+
+def components(rows: np.ndarray, columns: np.ndarray, size: int) -> Labels:
+    graph = sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def label(is_linked: np.ndarray) -> Labels:
+    size = len(is_linked)
+    # The best-connected variable's neighbours share its block, so their links among themselves need no listing.
+    hub = is_linked[np.count_nonzero(is_linked, axis=1).argmax()]
+    others, around = np.flatnonzero(~hub), np.flatnonzero(hub)
+    rows, columns = np.divmod(np.flatnonzero(is_linked[others]), size)
+    return components(np.r_[others[rows], around[:-1]], np.r_[columns, around[1:]], size)
+
+
+def find_blocks(cov: Any, rho: Any, *, zeros: Any = None) -> Blocks:
+    """The independent blocks of a concrete problem, to pass as `screen=` under `jit` and `grad`.
+
+    They stay valid for any larger `rho`. A solve checks them, and has the status `INVALID_INPUT` if a link
+    crosses two blocks.
+    """
+    if inputs.is_traced((cov, rho, zeros)):
+        raise TypeError("find_blocks needs concrete values. Call it outside jit, and pass its result as screen=.")
+    cov = inputs.covariance(cov)
+    dtype = inputs.working_dtype(cov)
+    call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros)
+    problem, is_valid = program.prepare(call)
+    if not is_valid:
+        raise ValueError(failures.explain_invalid(call))
+    return Blocks(label(np.asarray(links(problem))))
+
+
+def _bin_size(count: int, largest: int) -> int:
+    """Powers of two, and eight sizes to each doubling for the blocks that take most of the time."""
+    power = max(1 << (count - 1).bit_length(), SMALLEST_BIN)
+    step = max(power // 16, SMALLEST_BIN) if 2 * count > largest > 128 else power
+    return -(-count // step) * step
+
+
+def pack(labels: Labels) -> list[Bin]:
+    """Give the largest block left a bin, and fill the bin up with the smallest."""
+    sizes = np.bincount(labels)
+    blocks = sorted(np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1]), key=len)
+    bins, smallest, largest = [], 0, int(sizes.max())
+    while smallest < len(blocks):
+        members = [blocks.pop()]
+        size = min(_bin_size(len(members[0]), largest), len(labels))
+        room = size - len(members[0])
+        while smallest < len(blocks) and len(blocks[smallest]) <= room:
+            members.append(blocks[smallest])
+            room -= len(blocks[smallest])
+            smallest += 1
+        index = np.sort(np.concatenate(members))
+        bins.append(Bin(np.r_[index, np.full(room, index[0])], np.arange(size) < len(index)))
+    return bins
+
+
+def pays(bins: list[Bin], size: int) -> bool:
+    """Whether the bins are so much quicker than the whole that compiling for their sizes is worth it."""
+
+    def cost(size: int) -> int:
+        return size**3 + 300 * size**2 + 100_000
+
+    return sum(cost(len(bin.index)) for bin in bins) < 0.65 * cost(size)

@@ -1,0 +1,152 @@
+"""Solving bin by bin, and joining the parts into the `Solution` of the whole."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .. import inputs, memory, program
+from ..program import Call
+from ..solution import Solution, Status
+from . import blocks
+from .blocks import Bin, Blocks
+
+MATRICES = ("precision", "covariance", "dual")
+MATRICES_TO_SPLIT = 8
+"""The p x p arrays that a split solve holds beside its largest block's."""
+
+
+def restrict(call: Call, bin: Bin, share: float, xp: Any, cov: Any = None) -> Call:
+    """The call for one bin, with its share of the tolerance. `xp` is NumPy on the host and `jax.numpy` in a trace."""
+
+    def cut(leaf):
+        return xp.asarray(leaf)[xp.ix_(bin.index, bin.index)] if xp.ndim(leaf) == 2 else leaf
+
+    call = jax.tree.map(cut, call)
+    is_coupled = (bin.is_real[:, None] & bin.is_real[None, :]) | xp.eye(len(bin.index), dtype=bool)
+    cov = xp.where(is_coupled, call.cov if cov is None else cov, 0)
+    stop, guess = call.settings.stop, call.settings.guess
+    stop = stop._replace(tol=(stop.tol * (0.9999 * share)).astype(cov.dtype))
+    guess = jax.tree.map(lambda matrix: xp.where(is_coupled, matrix, 0), guess)
+    return dataclasses.replace(call, cov=cov, settings=call.settings._replace(stop=stop, guess=guess))
+
+
+def without_matrices(part: Solution, call: Call, bin: Bin, xp: Any) -> Solution:
+    """The numbers of one bin's solution, less what its filler adds to the objective."""
+    added = xp.diagonal(call.rho) if call.rho.ndim else call.rho if call.penalize_diagonal else 0
+    filler = xp.diagonal(part.precision)
+    surplus = xp.where(bin.is_real, 0, xp.log(filler) - filler * (xp.diagonal(call.cov) + added))
+    return dataclasses.replace(part, objective=part.objective - surplus.sum(), **dict.fromkeys(MATRICES))
+
+
+def total(parts: Solution, tol: Any, xp: Any) -> Solution:
+    """Join the numbers of all bins, stacked along an axis. Steps and counters are those of the slowest."""
+    gap, worst, steps = parts.gap.sum(), parts.status.max(), parts.steps.max()
+    unfinished = xp.where((parts.status == int(Status.MAX_STEPS)).any(), int(Status.MAX_STEPS), int(Status.STALLED))
+    status = xp.where(worst >= int(Status.NO_SOLUTION), worst, xp.where((gap <= tol) & (gap < xp.inf), 0, unfinished))
+    stats = {name: values.max(axis=0) for name, values in parts.stats.items()}
+    if "gaps" in stats:
+        is_past = xp.arange(stats["gaps"].size, dtype="int32")[None, :] >= parts.steps[:, None]
+        gaps = xp.where(is_past, parts.gap[:, None], parts.stats["gaps"]).sum(axis=0)
+        stats["gaps"] = xp.where(is_past.all(axis=0), xp.inf, gaps)
+    numbers = {"objective": parts.objective.sum(), "gap": gap, "status": status.astype("int32"), "steps": steps}
+    return dataclasses.replace(parts, stats=stats, **numbers)
+
+
+def shares(bins: list[Bin]) -> list[float]:
+    sizes = [len(bin.index) for bin in bins]
+    whole = sum(sizes)
+    return [size / whole for size in sizes]
+
+
+def solve_each(
+    call: Call, bins: list[Bin], cov_of: Callable[[np.ndarray], np.ndarray] | None = None
+) -> Iterator[tuple[Solution, Solution]]:
+    """Each bin's solution on the host, and its numbers. The next solve runs while the host handles the last."""
+    running = collections.deque()
+
+    def collect() -> tuple[Solution, Solution]:
+        part, restricted, bin = running.popleft()
+        part = jax.tree.map(np.asarray, part)
+        return part, without_matrices(part, restricted, bin, np)
+
+    for bin, share in zip(bins, shares(bins), strict=True):
+        restricted = restrict(call, bin, share, np, cov_of and cov_of(bin.index))
+        running.append((program.run(restricted), restricted, bin))
+        if len(running) > 1:
+            yield collect()
+    yield collect()
+
+
+def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """JAX takes over a buffer without a copy only if it starts on a 64-byte boundary."""
+    buffer = np.zeros(size * size + 16, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + size * size].reshape(size, size)
+
+
+def _on_host(call: Call, bins: list[Bin]) -> Solution:
+    """One compiled call a bin, so that a new split compiles nothing but new sizes."""
+    call = jax.tree.map(np.asarray, call)
+    matrices = {name: _aligned_zeros(len(call.cov), call.cov.dtype) for name in MATRICES}
+    parts = []
+    for bin, (part, numbers) in zip(bins, solve_each(call, bins), strict=True):
+        count = len(bin.members)
+        for name, matrix in matrices.items():
+            matrix[np.ix_(bin.members, bin.members)] = getattr(part, name)[:count, :count]
+        parts.append(numbers)
+    solution = total(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), call.settings.stop.tol, np)
+    if solution.status >= Status.NO_SOLUTION:
+        for matrix in matrices.values():
+            matrix.fill(np.nan)
+    return jax.device_put(dataclasses.replace(solution, **matrices), may_alias=True)
+
+
+@jax.jit
+def _in_trace(call: Call, split: Blocks) -> Solution:
+    """One loop for each size of bin."""
+    size, bins = len(call.cov), blocks.pack(split.labels)
+    problem, is_valid = program.prepare(lax.stop_gradient(call))
+    labels = jnp.asarray(split.labels)
+    call = call.only_if(is_valid & ~(blocks.links(problem) & (labels[:, None] != labels[None, :])).any())
+    matrices, parts = {name: jnp.zeros_like(call.cov) for name in MATRICES}, []
+    for bin_size, share in sorted(set(zip((len(bin.index) for bin in bins), shares(bins), strict=True))):
+        group = jax.tree.map(lambda *leaves: np.stack(leaves), *(bin for bin in bins if len(bin.index) == bin_size))
+
+        def solve_bin(bin: Bin, share: float = share):
+            restricted = restrict(call, bin, share, jnp)
+            part = program.run(restricted)
+            return part, without_matrices(part, restricted, bin, jnp)
+
+        solved, numbers = lax.map(solve_bin, group)
+        index = np.where(group.is_real, group.index, size)
+        for name, matrix in matrices.items():
+            matrices[name] = matrix.at[index[:, :, None], index[:, None, :]].set(getattr(solved, name), mode="drop")
+        parts.append(numbers)
+    solution = total(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts), call.settings.stop.tol, jnp)
+    poison = jnp.where(solution.status >= int(Status.NO_SOLUTION), jnp.nan, 1).astype(call.cov.dtype)
+    return dataclasses.replace(solution, **{name: matrix * poison for name, matrix in matrices.items()})
+
+
+def solve(call: Call, screen: bool | Blocks | None) -> Solution:
+    """Split the call as `screen` asks, or run it whole."""
+    size, dtype = len(call.cov), call.cov.dtype
+    if isinstance(screen, Blocks):
+        if len(screen.labels) != size:
+            raise ValueError(f"screen splits {len(screen.labels)} variables, but cov has {size}.")
+        memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
+        return _in_trace(call, screen)
+    problem, is_valid = program.prepare(call)
+    if (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not inputs.is_traced((problem, call)):
+        bins = blocks.pack(blocks.label(np.asarray(blocks.links(problem))) if is_valid else np.arange(size))
+        if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):
+            del problem
+            memory.check_fits(len(bins[0].index), dtype)
+            return _on_host(call.only_if(is_valid), bins)
+    memory.check_fits(size, dtype)
+    return program.run_prepared(problem, call.settings._replace(is_valid=is_valid), call.polish)

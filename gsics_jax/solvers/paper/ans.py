@@ -1,0 +1,85 @@
+"""The adaptive Nesterov smooth method, section 2.2.2 of the paper."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...linalg import loops
+from ...linalg.basic import Count, Matrix, Scalar
+from .rounds import Rounds, check_option
+from .saddle import Point, Saddle, project
+
+MOST_STEPS_BACK = 60
+
+
+class _State(NamedTuple):
+    point: Point
+    k: Scalar
+    u_0: Matrix
+    weighted_gradients: Matrix
+    """The sum over i < k of (i + 1) / 2 times the gradient at U_i."""
+    evaluations: Count
+
+
+class ANS(Rounds):
+    """Lu's adaptive Nesterov smooth method, inside the penalty rounds for known zeros.
+
+    It takes `beta_0`, `rho_0`, `r_rho`, `eps_o`, `eps_c` and `record`, and reports the same `stats`, as `ASPG`.
+
+    Attributes:
+        varsigma_1: The factor by which beta grows while it binds.
+        varsigma_2: The margin that beta keeps above the largest eigenvalue when it shrinks.
+        varsigma_3: Beta shrinks once the largest eigenvalue is below this share of it.
+    """
+
+    varsigma_1: Any = eqx.field(default=1.05, kw_only=True)
+    varsigma_2: Any = eqx.field(default=1.05, kw_only=True)
+    varsigma_3: Any = eqx.field(default=0.95, kw_only=True)
+
+    def __check_init__(self):
+        check_option("varsigma_1", self.varsigma_1, 1)
+        check_option("varsigma_2", self.varsigma_2, 1)
+        check_option("varsigma_3", self.varsigma_3, 0, 1)
+
+    def begin(self, saddle: Saddle, point: Point) -> _State:
+        return _State(point, jnp.zeros_like(point.g), point.u, jnp.zeros_like(point.u), jnp.int32(1))
+
+    def adapt(self, saddle: Saddle, state: _State, eps_o: Scalar) -> _State:
+        """Steps 1a and 1b: restart whenever beta is too small for X(U), or needlessly large."""
+        point = state.point
+        smallest = point.spectrum.values[0]
+        powers = jnp.floor(-jnp.log(smallest * point.beta) / jnp.log(self.varsigma_1)) + 1
+        raised = jnp.where(smallest > 0, point.beta * self.varsigma_1 ** jnp.maximum(powers, 1), jnp.inf)
+        is_active = saddle.is_active(point)
+        beta = jnp.clip(jnp.where(is_active, raised, self.varsigma_2 * point.largest), saddle.alpha, saddle.beta_max)
+        return loops.cond(
+            is_active | (point.largest <= self.varsigma_3 * point.beta),
+            lambda: self.begin(saddle, saddle.at(point.u, beta, point.spectrum))._replace(
+                evaluations=state.evaluations
+            ),
+            lambda: state,
+        )
+
+    def advance(self, saddle: Saddle, state: _State) -> _State:
+        """Steps 3 to 6."""
+        point, k, gradient = state.point, state.k, saddle.gradient(state.point)
+        lipschitz = (point.beta * saddle.rho.max()) ** 2
+        u_sd = project(point.u - gradient / lipschitz)
+        weighted_gradients = state.weighted_gradients + (k + 1) / 2 * gradient
+        u_ag = project(state.u_0 - weighted_gradients / lipschitz)
+        u = (2 * u_ag + (k + 1) * u_sd) / (k + 3)
+
+        # At an indefinite dual, step 1a would raise beta to beta_rho, which may be infinite, and all progress end.
+        def is_indefinite(carry):
+            trial, _, count = carry
+            is_lost = (trial.spectrum.values[0] <= 0) & (point.beta < saddle.beta_max)
+            return (count == 0) | (is_lost & (count < MOST_STEPS_BACK))
+
+        def attempt(carry):
+            _, u, count = carry
+            return saddle.at(u, point.beta), (u + point.u) / 2, count + 1
+
+        trial, _, count = loops.while_loop(is_indefinite, attempt, (point, project(u), jnp.int32(0)))
+        moved = _State(trial, k + 1, state.u_0, weighted_gradients, count)
+        return loops.select(count > 1, self.begin(saddle, trial), moved)._replace(evaluations=state.evaluations + count)
