@@ -13,9 +13,9 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import validate_data
 
-from .. import memory, solution
+from .. import solution
 from ..selection import checks, samples
-from ..selection.family import Family
+from ..selection.family import Family, check_fits
 from ..solution import Solution, Status
 
 EPS = float(np.finfo(np.float64).eps)
@@ -72,7 +72,7 @@ class BaseGraphicalLasso(EmpiricalCovariance):
         labels = checks.labels_of(X, weights=self.weights, zeros=self.zeros, **({"X": X} if is_covariance else {}))
         table: Any = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)  # type: ignore
         size = table.shape[1]
-        memory.check_fits(size, np.float64)
+        check_fits(size, np.float64, screen)
         if is_covariance or self.assume_centered:
             moments = samples.Moments(np.zeros(size), np.ones(size))
         else:

@@ -12,7 +12,7 @@ from ..solution import Solution
 from ..statistics import log_likelihood
 from . import checks, samples
 from .choice import Search, Selection, count_edges
-from .family import Family
+from .family import Family, check_fits
 
 
 def select_ebic(
@@ -67,7 +67,7 @@ def select_ebic(
 def _from_table(data: Any, standardize: bool, weights: Any, options: dict[str, Any]) -> tuple[samples.Table, Family]:
     labels = checks.labels_of(data, weights=weights, zeros=options["zeros"])
     table, dtype = checks.table(data)
-    memory.check_fits(table.shape[1], dtype)
+    check_fits(table.shape[1], dtype, options.get("screen", False))
     return table, Family.of(inputs.cast(samples.covariance(table, standardize), dtype), weights, options, labels)
 
 

@@ -12,11 +12,17 @@ import numpy as np
 from .. import failures, inputs, memory
 from ..inputs import AnyArray
 from ..linalg.basic import Matrix, Scalar
+from ..screening.split import MATRICES_TO_SPLIT
 from ..solution import Solution, Status
 from ..solve import solve
 from . import checks, warm
 
 _SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw"})
+
+
+def check_fits(size: int, dtype: Any, screen: Any) -> None:
+    """The solve's own limit, checked before the first p x p array is made."""
+    memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else MATRICES_TO_SPLIT)
 
 
 @jax.jit
@@ -51,7 +57,7 @@ class Family:
         labels = labels or checks.labels_of(cov)
         cov = inputs.covariance(cov)
         size, dtype = len(cov), inputs.working_dtype(cov)
-        memory.check_fits(size, dtype)
+        check_fits(size, dtype, options["screen"])
         weights, zeros = checks.weight_matrix(weights, size, dtype), inputs.known_zeros(zeros, size)
         return cls(inputs.cast(cov, dtype), weights, zeros, init, labels, options)
 

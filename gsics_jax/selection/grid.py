@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import inputs
+from .. import failures, inputs
 from ..linalg.basic import Mask, Matrix, diagonal, epsilon, on_diagonal, symmetric_part
 from ..solve import solve
 from ..statistics import largest_useful_rho
@@ -40,7 +40,8 @@ def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Arra
     if not 0 < ratio < 1:
         raise ValueError(f"ratio is the last rho over the first, and must lie between 0 and 1, but got {ratio!r}.")
     cov, size = family.cov, family.size
-    checks.refuse_non_finite(cov, "cov")
+    if not inputs.is_traced(cov) and (cause := failures.explain_cov(cov)):
+        raise ValueError(cause)
     weights = np.ones((size, size), family.dtype) if family.weights is None else family.weights
     zeros = np.zeros((size, size), bool) if family.zeros is None else family.zeros
     fitted = np.zeros((size, size), family.dtype)

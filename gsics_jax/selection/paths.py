@@ -16,7 +16,7 @@ from . import checks
 from .family import Family, listed
 
 MATRICES_PER_POINT = 6
-"""The three matrices of a solution, held twice while they are stacked."""
+"""The three matrices of a solution, held twice while they move to the device."""
 
 
 def path(
@@ -53,24 +53,25 @@ def path(
         return _traced_path(family, inputs.cast(rhos, family.dtype), bool(throw))
 
     rhos, should_report = np.asarray(rhos), throw is None or throw
-    solutions: dict[int, Solution] = {}
+    stacked, first_failure = None, ""
     for index, solution in progress_bar(family.walk(rhos), description="path", total=len(rhos), show=progress):
-        if should_report:
+        if should_report and int(solution.status) != Status.CONVERGED:
             family.raise_if_invalid(rhos[index], solution)
+            cause = f"At rho = {rhos[index]:.6g}: {family.explain(rhos[index], solution)}"
             if int(solution.status) == Status.NO_SOLUTION:
-                cause = family.explain(rhos[index], solution)
-                raise ValueError(f"At rho = {rhos[index]:.6g}: {cause} Pass throw=False to keep the other points.")
-        solutions[index] = solution
-    stopped = [index for index, solution in solutions.items() if int(solution.status) != Status.CONVERGED]
-    if stopped and should_report:
-        warnings.warn(
-            f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(rhos[stopped])}. At the first: "
-            + family.explain(rhos[stopped[0]], solutions[stopped[0]]),
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    # NumPy stacks without compiling a program for each length of grid.
-    return jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *(solutions[i] for i in range(len(rhos))))
+                raise ValueError(f"{cause} Pass throw=False to keep the other points.")
+            first_failure = first_failure or cause
+        # NumPy gathers the points without compiling a program for each length of grid.
+        if stacked is None:
+            stacked = jax.tree.map(lambda leaf: np.empty((len(rhos), *leaf.shape), leaf.dtype), solution)
+        for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(solution), strict=True):
+            rows[index] = leaf
+    assert stacked is not None
+    if first_failure:
+        stopped = rhos[~stacked.converged]
+        message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return jax.device_put(stacked)
 
 
 def _check_fits(family: Family, count: int) -> None:

@@ -21,15 +21,16 @@ def test_ebic_on_bfi_matches_qgraph(cases):
     data = data[~np.isnan(data).any(axis=1)]
     cov = np.corrcoef(data.T)
     code = """
-        fit <- suppressWarnings(qgraph::EBICglasso(S, n, returnAllResults = TRUE, thr = 1e-10))
+        # Without `threshold`, R would read `thr` as short for it.
+        fit <- qgraph::EBICglasso(S, n, returnAllResults = TRUE, threshold = FALSE, thr = 1e-10)
         rhos <- rev(fit$lambda); ebic <- rev(fit$ebic); net <- fit$optnet
     """
     rhos, ebic, net = run_r(code, {"S": cov, "n": len(data)}, ["rhos", "ebic", "net"])
     selection = gs.select_ebic(cov, len(data), rhos=gs.rho_grid(cov, count=100), tol=1e-12)
     np.testing.assert_allclose(selection.rhos, rhos)
     assert selection.index == ebic.argmin()
-    # qgraph's score differs by a constant. At the first rho its rounding may keep the last edge alive.
-    assert np.ptp((selection.scores - ebic)[1:]) < 0.05
+    # qgraph leaves out the density's constant. At the first rho its rounding may keep the last edge alive.
+    np.testing.assert_allclose(selection.scores[1:] - data.size * np.log(2 * np.pi), ebic[1:], atol=0.05)
     partial = np.asarray(selection.solution.partial_correlation) - np.eye(len(cov))
     np.testing.assert_allclose(partial.ravel(), net, atol=1e-5)
     np.testing.assert_array_equal(partial.ravel() != 0, net != 0)

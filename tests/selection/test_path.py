@@ -111,7 +111,7 @@ def test_a_point_without_a_solution_is_named():
 
 
 def test_stopping_early_warns_once():
-    with pytest.warns(gs.ConvergenceWarning, match=r"2 of 3 points.*0\.2, 0\.1.*max_steps") as caught:
+    with pytest.warns(gs.ConvergenceWarning, match=r"2 of 3 points.*0\.1, 0\.2.*max_steps") as caught:
         path = gs.path(COV, [0.1, 2.0, 0.2], max_steps=1)
     assert [warning.filename for warning in caught] == [__file__]
     assert list(path.converged) == [False, True, False]
