@@ -4,6 +4,7 @@ import numbers
 from types import SimpleNamespace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -50,8 +51,13 @@ def labels_of(frame: Any, **others: Any) -> list[Any] | None:
     return list(frame.columns)
 
 
+def is_in_trace(tree: Any) -> bool:
+    """Under jit even a constant becomes a tracer, which tells when every argument is closed over."""
+    return inputs.is_traced((tree, jax.device_put(np.int32(0))))
+
+
 def concrete(tree: Any) -> None:
-    if inputs.is_traced(tree):
+    if is_in_trace(tree):
         raise TypeError("Choosing rho needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
 
 

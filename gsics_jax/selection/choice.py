@@ -71,7 +71,6 @@ class Search:
     def __init__(self, family: Family, rhos: Any, progress: bool | None):
         checks.concrete((vars(family), rhos))
         grid = grid_for(family) if rhos is None else checks.grid(rhos)
-        checks.concrete(grid)
         self.family, self.progress = family, progress
         self.rhos = np.array(grid, float)
         self.failed = np.zeros(len(self.rhos), bool)

@@ -48,8 +48,7 @@ def path(
     """
     family, rhos = Family.of(cov, weights, options), checks.grid(rhos)
     _check_fits(family, len(rhos))
-    # Under jit even a constant becomes a tracer, which tells when every argument is closed over.
-    if inputs.is_traced((vars(family), rhos, jax.device_put(np.int32(0)))):
+    if checks.is_in_trace((vars(family), rhos)):
         return _traced_path(family, inputs.cast(rhos, family.dtype), bool(throw))
 
     rhos, should_report = np.asarray(rhos), throw is None or throw
