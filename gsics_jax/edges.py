@@ -69,6 +69,6 @@ def edges_of(solution: Any, names: Iterable[Hashable] | None) -> Edges:
     upper = scipy.sparse.triu(sparse + (sparse.T - sparse) / 2, 1, format="coo")
     upper.eliminate_zeros()
     first, second, root = upper.row, upper.col, np.sqrt(sparse.diagonal())
-    partial = -upper.data / root[first] / root[second]
+    partial = -np.asarray(upper.data, float) / root[first] / root[second]
     order = np.lexsort((second, first, -abs(partial)))
     return Edges(checked_names(names, size), first[order], second[order], partial[order], upper.data[order])

@@ -54,7 +54,7 @@ def assert_valid(solution, cov, rho, bounds=(0, np.inf)):
     assert not x[np.isinf(rho)].any()
     value = objective(cov, rho, x)
     size = abs(value) + (abs(cov) * abs(x)).sum() + len(x)
-    assert abs(solution.objective - value) <= 100 * eps * size
+    assert abs(float(solution.objective) - value) <= 100 * eps * size
     root = np.sqrt(np.diag(x))
     product = (x / np.outer(root, root)) @ (np.asarray(solution.covariance, float) * np.outer(root, root))
     assert abs(product - np.eye(len(x))).max() <= 100 * eps * np.linalg.cond(x / np.outer(root, root))

@@ -1,4 +1,4 @@
-"""From a text file or a workbook to rows of cells. The one place that knows encodings, separators and sheets."""
+"""From a text file or a workbook to rows of cells. The one place that knows encodings and separators."""
 
 import codecs
 import contextlib
@@ -8,15 +8,13 @@ import io
 import itertools
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-import click
-
 from .errors import BadInput, listing, quoted
-from .numerals import StoredNumber, is_number
+from .numerals import is_number
+from .workbook import sheet_rows
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 SEPARATORS = "\t;,| "
@@ -67,6 +65,11 @@ class Row(NamedTuple):
     def filled(self) -> list[int]:
         return [column for column, cell in enumerate(self.cells) if cell]
 
+    @property
+    def shown(self) -> str:
+        """The start of the row, for a message."""
+        return quoted(" ".join(filter(None, self.cells)))
+
 
 class Grid(NamedTuple):
     rows: list[Row]
@@ -106,7 +109,8 @@ def read_grid(
         if head.startswith(magic):
             raise BadInput(f"The file is {kind}. Save it as CSV or .xlsx.")
     if head.startswith(b"PK\x03\x04"):
-        grid = Grid(_read_workbook(stream, reading, notes, is_expected), None)
+        rows = itertools.starmap(Row, sheet_rows(stream, reading.sheet, notes, is_expected))
+        grid = Grid(_collect(rows, reading), None)
     elif reading.sheet is not None:
         raise BadInput("--sheet is for an .xlsx workbook, but the file is text.")
     else:
@@ -156,6 +160,8 @@ def _read_text(stream: BinaryIO, reading: Reading, notes: list[str], is_expected
         try:
             grid = _split_text(text, reading, is_expected)
         except UnicodeError:
+            if not known and encoding == "utf-8":
+                _refuse_damaged_utf8(stream)
             continue
         finally:
             text.detach()
@@ -164,6 +170,15 @@ def _read_text(stream: BinaryIO, reading: Reading, notes: list[str], is_expected
         return grid
     tried = known or f"UTF-8 or {reading.fallback_encoding or 'Windows-1252'}"
     raise BadInput(f"The file is not valid {tried}. Name its encoding with --encoding.")
+
+
+def _refuse_damaged_utf8(stream: BinaryIO) -> None:
+    """For one bad byte, a code page would garble all the sound letters."""
+    stream.seek(0)
+    text = stream.read().decode("utf-8", "replace")
+    if 0 < 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
+        row = len(re.split(r"\r\n?|\n", text[: text.index("\ufffd")]))
+        raise BadInput(f"The file is UTF-8 but for a byte in row {row}. Correct it, or pass the true --encoding.")
 
 
 def _split_text(text: io.TextIOWrapper, reading: Reading, is_expected: Callable[[str], bool]) -> Grid:
@@ -191,51 +206,12 @@ def _split(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[Ro
 def _find_separator(sample: list[str], is_expected: Callable[[str], bool]) -> str:
     def merit(separator: str) -> tuple[float, int]:
         rows = [row.cells for row in _split((line[:_SAMPLE_CHARACTERS] for line in sample), separator, strict=False)]
-        cells = [cell for row in rows for cell in row if cell]
-        share = sum(map(is_expected, cells)) / max(len(cells), 1)
+        # A row that was not split counts against, though "1,5" alone would pass for a number.
+        expected = sum(is_expected(cell) for row in rows if len(row) > 1 for cell in row)
+        share = expected / max(sum(len(row) - row.count("") for row in rows), 1)
         if separator == " ":
             # Names and titles hold spaces too, so a space has to make the better case.
             return (share if share > 0.3 else 0, 0)
         return share, sum(map(len, rows))
 
     return max(SEPARATORS, key=merit)
-
-
-def _as_cell(value: object) -> str:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return StoredNumber(repr(value).removesuffix(".0"))
-    return "" if value is None else str(value).strip()
-
-
-def _read_workbook(
-    stream: BinaryIO, reading: Reading, notes: list[str], is_expected: Callable[[str], bool]
-) -> list[Row]:
-    import openpyxl
-
-    def rows_of(name: str) -> Iterator[Row]:
-        sheet = book[name]
-        # Some programs record too small an extent, and openpyxl would stop there.
-        sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-        for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-            yield Row(number, [_as_cell(cell) for cell in cells])
-
-    def holds_a_table(name: str) -> bool:
-        return any(sum(map(is_expected, row.cells)) > 1 for row in itertools.islice(rows_of(name), 1000))
-
-    try:
-        # The warnings are about styles and extensions, which do not touch the values.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            names = [sheet.title for sheet in book.worksheets]
-            if reading.sheet is not None and reading.sheet not in names:
-                raise BadInput(f"There is no sheet {reading.sheet!r}. The sheets are {listing(map(quoted, names))}.")
-            tables = [reading.sheet] if reading.sheet else list(filter(holds_a_table, names)) or names[:1]
-            if len(tables) > 1:
-                raise BadInput(f"Several sheets hold a table: {listing(map(quoted, tables))}. Choose one with --sheet.")
-            if len(names) > 1 and not reading.sheet:
-                notes.append(f"Read the sheet {quoted(tables[0])}, as no other holds a table.")
-            return _collect(rows_of(tables[0]), reading)
-    except (click.ClickException, MemoryError):
-        raise
-    except Exception as error:  # A damaged archive can fail in the zip, zlib, XML or openpyxl layer.
-        raise BadInput(f"The file is a zip archive, but not a sound .xlsx workbook ({error}).") from None

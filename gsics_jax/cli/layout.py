@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .cells import Grid, Row, clean_name
 from .errors import BadInput, count, listing, quoted
 from .numerals import is_number, is_word
+from .numeric_header import are_numbers_names
 
 _SAMPLE_CELLS = 20_000
 _INDEX_NAME = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")
@@ -32,16 +33,21 @@ def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_shor
     numeric = _numeric_columns(rows)
     if not numeric:
         raise BadInput(
-            f"No row holds numbers. Row {rows[-1].number} reads {_shown(rows[-1])}. "
-            "If its cells are split wrongly, pass --separator."
+            f"No row holds numbers. Row {rows[-1].number} reads {rows[-1].shown}. "
+            "If that is the header, the data are absent. If the cells are split wrongly, pass --separator."
         )
     start, has_header = _find_top(rows, numeric, header)
+    if header is None and not has_header and start and grid.separator == ",":
+        # Bare decimal commas double the cells of each row, and would pass the header off as a title.
+        above, first = rows[start - 1], rows[start]
+        if len(above.filled) == len(above.cells) > 1 and "." not in "".join(first.cells):
+            start, has_header = start - 1, True
     end = len(rows)
     while end > start + 1 and _is_remark(rows[end - 1], numeric):
         end -= 1
     for place, remarks in (("above", rows[:start]), ("below", rows[end:])):
         if remarks:
-            shown = listing(f"row {row.number} ({_shown(row)})" for row in remarks)
+            shown = listing(f"row {row.number} ({row.shown})" for row in remarks)
             notes.append(f"Skipped the text {place} the table: {shown}.")
     body = rows[start + has_header : end]
     if not body:
@@ -61,10 +67,6 @@ def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_shor
         for place, (title, cells) in enumerate(used)
     ]
     return Layout(_named(columns, has_header, notes), [row.number for row in body], has_header)
-
-
-def _shown(row: Row) -> str:
-    return quoted(" ".join(filter(None, row.cells)))
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
@@ -107,35 +109,19 @@ def _find_top(rows: list[Row], numeric: list[int], header: bool | None) -> tuple
         if len(fullest) > 1:
             raise BadInput(
                 f"Several rows could be the header: "
-                f"{listing(f'row {rows[index].number} ({_shown(rows[index])})' for index in fullest)}. "
+                f"{listing(f'row {rows[index].number} ({rows[index].shown})' for index in fullest)}. "
                 "Leave out the others, such as units or groups, with --skip-rows."
             )
         return fullest[0], True
     start = next(index for index, row in enumerate(rows) if not _is_remark(row, numeric))
-    return start, _are_numbers_names(rows[start:], numeric) if header is None else header
-
-
-def _are_numbers_names(rows: list[Row], numeric: list[int]) -> bool:
-    """Whether a first row of numbers is a header, as pandas writes 0, 1, 2 for a table without names."""
-    first, others = rows[0], rows[1:200]
-    corner = min((row.filled[0] for row in others), default=0)
-    has_blank_corner = not first.at(corner) and all(row.at(corner) for row in others)
-    cells = [first.at(column) for column in numeric if column != corner or not has_blank_corner]
-    if len(cells) < 2 or not others or not all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells):
-        return False
-    labels = [int(cell) for cell in cells]
-    is_counting = labels[0] <= 1 and labels == list(range(labels[0], labels[0] + len(labels)))
-    has_fractions = any(re.search(r"[.,][0-9]", row.at(column)) for row in others for column in numeric)
-    if is_counting and (has_blank_corner or has_fractions):
-        return True
-    is_rising = len(labels) > 2 and all(left < right for left, right in itertools.pairwise(labels))
-    if is_counting or (is_rising and (has_fractions or has_blank_corner)):
-        raise BadInput(f"Row {first.number} ({_shown(first)}) could be names or data. Pass --header or --no-header.")
-    return False
+    return start, are_numbers_names(rows[start:], numeric) if header is None else header
 
 
 def _titles(header: Row, body: list[Row], separator: str | None) -> list[str]:
-    titles = [clean_name(cell) for cell in header.cells[: header.filled[-1] + 1]]
+    titles = [clean_name(cell) for cell in header.cells]
+    # A last column with no name is real if most rows fill it. Otherwise it is a trailing separator.
+    while len(titles) > header.filled[-1] + 1 and 2 * sum(bool(row.at(len(titles) - 1)) for row in body) <= len(body):
+        titles.pop()
     # numpy.savetxt writes the header as a comment, whose sign would shift the names.
     if titles[0] == "#" and separator == " " and len(titles) > len(body[0].cells):
         del titles[0]
@@ -159,9 +145,9 @@ def _check_lengths(body: list[Row], titles: list[str], separator: str, allow_sho
     for row in body:
         is_long = any(row.cells[most:]) and (bool(titles) or not allow_short_rows)
         if is_long or (len(row.cells) < least and not allow_short_rows):
-            hint = " A comma inside a number or a name needs quotation marks." if is_long and separator == "," else ""
+            hint = " A comma inside a number or a name needs quotation marks." if separator == "," else ""
             raise BadInput(
-                f"Row {row.number} ({_shown(row)}) has {count(len(row.cells), 'cell')}, but {source} {most}.{hint} "
+                f"Row {row.number} ({row.shown}) has {count(len(row.cells), 'cell')}, but {source} {most}.{hint} "
                 f"Correct it, or leave it out with --skip-rows {row.number}."
             )
 

@@ -1,19 +1,22 @@
-"""From a table of samples, or a covariance matrix in a file, to the matrix that is fitted."""
+"""From a table of samples to the matrix that is fitted."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .cells import Reading, clean_name
+from .cells import Reading
 from .errors import BadInput, count, listing, quoted
-from .layout import distinct
 from .table import Table, read_table
 
 ROUNDING = 1e-6
 """The asymmetry, at unit variances, that float32 or printing can cause."""
+_SERIAL_DAYS = (25_569, 54_789)
+"""The years 1970 and 2050, as a spreadsheet counts days."""
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datetime|timestamp)(?![a-z])", re.IGNORECASE)
 _SUMMARY_LABELS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
@@ -38,7 +41,7 @@ class Moments:
 
 def read_samples(path: Path, reading: Reading, missing: str | None, notes: list[str]) -> Moments:
     table = read_table(path, reading, notes)
-    _check_size(table)
+    check_size(table)
     _refuse_summary_rows(table)
     table.leave_out(np.flatnonzero(np.isnan(table.values).all(axis=0)), "empty", notes)
     # Constant columns go first, so that their gaps cost no rows, and again, since losing rows can make more.
@@ -46,10 +49,7 @@ def read_samples(path: Path, reading: Reading, missing: str | None, notes: list[
     _settle_missing(table, missing, notes)
     _leave_out_constants(table, notes)
     values = table.values
-    if len(values) > 4:
-        counters = np.flatnonzero((values[1:] == values[:-1] + 1).all(axis=0))
-        for name in (quoted(table.names[column]) for column in counters):
-            notes.append(f"The column {name} counts the rows, but is fitted. If it is a label, pass --drop {name}.")
+    _note_labels_among_numbers(table, notes)
     if len(values) == len(table.names) and np.allclose(values, values.T, rtol=ROUNDING, atol=0):
         raise BadInput("The table is square and symmetric. If it is a covariance matrix, pass --covariance.")
 
@@ -62,14 +62,14 @@ def read_samples(path: Path, reading: Reading, missing: str | None, notes: list[
         correlation, samples = _pairwise_correlation(centred, table.names, notes)
     else:
         correlation, samples = np.corrcoef(centred, rowvar=False), len(values)
-    return Moments(table.names, _tidied(correlation), deviations, samples, table.left_out)
+    return Moments(table.names, tidied(correlation), deviations, samples, table.left_out)
 
 
-def _tidied(correlation: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
+def tidied(correlation: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
     return np.where(np.eye(len(correlation), dtype=bool), 1.0, (correlation + correlation.T) / 2)
 
 
-def _check_size(table: Table) -> None:
+def check_size(table: Table) -> None:
     if len(table.rows) < 2:
         raise BadInput(f"A fit needs at least 2 rows of data, but there {'is 1' if table.rows else 'are none'}.")
     if len(table.names) < 2:
@@ -80,17 +80,31 @@ def _check_size(table: Table) -> None:
 def _leave_out_constants(table: Table, notes: list[str]) -> None:
     is_constant = np.fmax.reduce(table.values) == np.fmin.reduce(table.values)
     table.leave_out(np.flatnonzero(is_constant), "constant", notes)
-    _check_size(table)
+    check_size(table)
+
+
+def _note_labels_among_numbers(table: Table, notes: list[str]) -> None:
+    """Row numbers, and dates that a spreadsheet saved as day numbers, cannot be told for sure from measurements."""
+    for name, column in zip(table.names, table.values.T, strict=True):
+        is_rising = len(column) > 4 and (column[1:] > column[:-1]).all() and (column == column.round()).all()
+        is_in_order = len(column) > 4 and (column[1:] >= column[:-1]).all()
+        is_serial = np.nanmin(column) > _SERIAL_DAYS[0] and np.nanmax(column) < _SERIAL_DAYS[1]
+        is_date = bool(_DATE_NAME.search(name)) or (is_serial and is_in_order)
+        if is_date or is_rising:
+            notes.append(
+                f"The column {quoted(name)} looks like {'dates' if is_date else 'row numbers'}, but is fitted. "
+                f"If it is no measurement, pass --drop {quoted(name)}."
+            )
 
 
 def _refuse_summary_rows(table: Table) -> None:
     """A row of totals is an outlier in every column, and would make every pair look correlated."""
     for row in range(max(len(table.rows) - 3, 2), len(table.rows)):
         values = table.values[row]
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             sums = np.nansum(table.values[:row], axis=0)
-        is_telling = ~np.isnan(values) & ((values != 0) | (sums != 0))
-        is_sum = np.isclose(values, sums, rtol=1e-3, atol=0)[is_telling]
+            is_telling = ~np.isnan(values) & ((values != 0) | (sums != 0))
+            is_sum = np.isclose(values, sums, rtol=1e-3, atol=0)[is_telling]
         is_labelled = any(
             column.cells[row].lower().rstrip(":") in _SUMMARY_LABELS and column.cells.count(column.cells[row]) == 1
             for column in table.labels
@@ -114,7 +128,7 @@ def _settle_missing(table: Table, missing: str | None, notes: list[str]) -> None
     if missing is None:
         raise BadInput(
             f"The table has {account}. The first is in {table.place(*np.argwhere(is_missing)[0])}. "
-            f"Pass --missing listwise to use the complete rows ({is_complete.sum():,} of {len(is_complete):,}), "
+            f"Pass --missing listwise to use the complete rows ({is_complete.sum():,} of {len(table.rows):,}), "
             "or --missing pairwise to use, for each pair of columns, the rows that have both."
         )
     notes.append(f"The table has {account}.")
@@ -145,72 +159,3 @@ def _pairwise_correlation(
         f"Their mean, {samples:,}, stands for the number of samples."
     )
     return correlation, samples
-
-
-def read_covariance(path: Path, reading: Reading, samples: int | None, notes: list[str]) -> Moments:
-    # A dropped variable loses its row too, so it has to stay until the rows are matched to the columns.
-    table = read_table(path, dataclasses.replace(reading, drop=()), notes, is_matrix=True)
-    if table.values.shape[0] != table.values.shape[1]:
-        raise BadInput(
-            f"A covariance matrix is square, but this has {count(len(table.rows), 'row')} and "
-            f"{count(len(table.names), 'numeric column')}. For a table of samples, leave out --covariance."
-        )
-    _match_row_labels(table, notes)
-    _fill_triangle(table, notes)
-    variances = np.diag(table.values)
-    if (variances < 0).any():
-        culprit = int(variances.argmin())
-        raise BadInput(f"The variance in {table.place(culprit, culprit)} is negative: {variances[culprit]:g}.")
-    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
-    if len(uneven := np.argwhere(abs(table.values - table.values.T) > ROUNDING * scale)):
-        i, j = uneven[0]
-        raise BadInput(
-            f"The matrix is not symmetric: {table.place(i, j)} holds {table.values[i, j]:.10g}, but "
-            f"{table.place(j, i)} holds {table.values[j, i]:.10g}."
-        )
-    if len(impossible := np.argwhere((scale == 0) & (table.values != 0))):
-        raise BadInput(f"The covariance in {table.place(*impossible[0])} is not zero, but one of its variances is.")
-    if len(large := np.argwhere(abs(table.values) > (1 + ROUNDING) * scale)):
-        notes.append(f"The value in {table.place(*large[0])} means a correlation beyond 1 in size. Check it.")
-
-    names = table.names
-    table.drop(reading.drop, notes)
-    constants = {name for name, variance in zip(names, variances, strict=True) if variance == 0}
-    table.leave_out([column for column, name in enumerate(table.names) if name in constants], "constant", notes)
-    _check_size(table)
-    cov = table.values[np.isin(names, table.names)]
-    deviations = np.sqrt(np.diag(cov))
-    return Moments(table.names, _tidied(cov / deviations / deviations[:, None]), deviations, samples, table.left_out)
-
-
-def _match_row_labels(table: Table, notes: list[str]) -> None:
-    if not table.labels:
-        return
-    labels = distinct([clean_name(cell) for cell in table.labels[0].cells], [] if table.has_header else notes)
-    if not table.has_header and all(labels):
-        table.names = labels
-    elif set(labels) == set(table.names):
-        row_of = {label: row for row, label in enumerate(labels)}
-        order = [row_of[name] for name in table.names]
-        table.values, table.rows = table.values[order], [table.rows[row] for row in order]
-    else:
-        label, name = next(pair for pair in zip(labels, table.names, strict=True) if pair[0] != pair[1])
-        notes.append(
-            f"The row labels differ from the column names ({quoted(label)} and {quoted(name)}), "
-            "so the rows are taken to be in the order of the columns."
-        )
-
-
-def _fill_triangle(table: Table, notes: list[str]) -> None:
-    is_missing, is_upper = np.isnan(table.values), np.triu(np.ones(table.values.shape, bool), 1)
-    for side, is_blank in (("lower", is_upper), ("upper", is_upper.T)):
-        if is_blank.any() and is_missing[is_blank].all():
-            notes.append(f"Only the {side} triangle is given, so it is mirrored.")
-            table.values = np.where(is_blank, table.values.T, table.values)
-            is_missing &= ~is_blank
-            break
-    if is_missing.any():
-        raise BadInput(
-            f"The value in {table.place(*np.argwhere(is_missing)[0])} is missing. "
-            "Give the whole matrix, or one whole triangle with the diagonal."
-        )

@@ -14,8 +14,9 @@ from ..selection import SelectionWarning
 from ..solution import ConvergenceWarning
 from . import files, fitting, outputs, summary
 from .cells import Reading
+from .covariance import read_covariance
 from .errors import NOT_CONVERGED, BadInput, TooLarge
-from .moments import read_covariance, read_samples
+from .moments import read_samples
 from .zeros import read_zeros
 
 _WRITERS = {

@@ -52,9 +52,9 @@ class _Parsed(NamedTuple):
     """The values under each decimal mark."""
 
 
-def suggestion(name: str, names: Iterable[str]) -> str:
-    by_lower = {known.lower(): known for known in names}
-    close = difflib.get_close_matches(name.lower(), by_lower)
+def suggestion(name: str, names: Iterable[str], likeness: float = 0.6) -> str:
+    by_lower = {known.casefold(): known for known in names}
+    close = difflib.get_close_matches(name.casefold(), by_lower, cutoff=likeness)
     return f" Did you mean {' or '.join(quoted(by_lower[match]) for match in close)}?" if close else ""
 
 

@@ -30,6 +30,9 @@ def read_zeros(
     columns = _pair_columns(above[-1] if above else None, body, known)
     for row in above:
         if [row.at(column).lower() for column in columns] not in (["source", "target"], ["target", "source"]):
+            for cell in (row.at(column) for column in columns):
+                if hint := suggestion(cell, names, likeness=0.85):
+                    raise BadInput(f"{quoted(cell)} in row {row.number} is not a variable.{hint}")
             shown = listing(quoted(cell) for cell in row.cells if cell)
             notes.append(f"Skipped row {row.number} ({shown}) as a header, since it names no variable.")
 

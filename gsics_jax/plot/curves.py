@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..edges import checked_names
 from ..selection import Selection
@@ -51,9 +52,9 @@ def path(solutions: Solution, rhos: Any, *, names: Iterable[Hashable] | None = N
     if len(others):
         lines = LineCollection(
             list(np.stack([np.broadcast_to(rhos, others.shape), others], axis=-1)),
-            colors="grey",
+            # The weak are many, and fade so as not to merge into a block.
+            colors=[(0.4, 0.4, 0.4, opacity) for opacity in np.clip(20 / np.arange(1, len(others) + 1), 0.03, 0.5)],
             linewidths=0.7,
-            alpha=float(np.clip(5 / len(others) ** 0.5, 0.1, 0.5)),
             label=f"{len(others):,} more",
             # Tens of thousands of lines would make a vector file too large to open.
             rasterized=len(others) > 2000,
@@ -97,7 +98,9 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     if selection.threshold is not None:
         ax.axhline(selection.threshold, color="grey", linestyle=":", label=f"threshold {selection.threshold:g}")
     chosen = f"chosen: rho = {selection.rho:.3g}, {selection.edges[selection.index]:,.0f} edges"
-    ax.plot(selection.rho, selection.scores[selection.index], "o", color=style.NEGATIVE, markersize=9, label=chosen)
+    ax.axvline(selection.rho, color=style.NEGATIVE, linestyle="--", label=chosen)
+    # A common factor or offset would be written where the edge counts stand.
+    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
     ax.set_ylabel(_SCORE_NAMES.get(selection.criterion, selection.criterion))
     counted = np.flatnonzero(~np.isnan(edges))
     ticks = counted[np.unique(np.linspace(0, len(counted) - 1, 7).round().astype(int))] if len(counted) else counted
@@ -105,7 +108,7 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     top.set_xticks(rhos[ticks], [f"{count:,.0f}" for count in edges[ticks]])
     top.minorticks_off()
     top.set_xlabel("edges")
-    ax.legend(frameon=False)
+    ax.legend(framealpha=1, edgecolor="none")
     return ax
 
 
@@ -118,6 +121,10 @@ def _finite_order(rhos: np.ndarray) -> np.ndarray:
 def _set_rho_axis(ax: Axes, rhos: np.ndarray, failed: np.ndarray) -> None:
     if (rhos > 0).all():
         ax.set_xscale("log")
+        if 5 < rhos.max() / rhos.min() < 2000:
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
     elif (rhos > 0).any():
         ax.set_xscale("symlog", linthresh=rhos[rhos > 0].min())
     ax.set_xlabel("rho")

@@ -16,7 +16,7 @@ from . import style
 def pattern(
     solution: Any, *, zeros: Any = None, names: Iterable[Hashable] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the matrix: edges blue or red by the sign of their partial correlation, and the known zeros grey.
+    """Draw the matrix: edges blue or orange by the sign of their partial correlation, and the known zeros grey.
 
     A stronger edge is darker, but the faintest still stands out from the white of a zero that the fit found.
 
@@ -48,7 +48,7 @@ def pattern(
     image[edges.first, edges.second] = image[edges.second, edges.first] = 1 - depth[:, None] * (1 - hues)
     image[np.diag_indices(size)] = to_rgb(style.INK)
 
-    ax = style.axes(ax, (7.5, 6.5))
+    ax = style.axes(ax, (7.5, 6.5) if size <= 100 else (11, 10))
     # With fewer pixels than cells, picking the nearest would lose whole rows of edges.
     has_room = 1.5 * size < min(ax.bbox.size)
     ax.imshow(image, interpolation="nearest" if has_room else "antialiased")

@@ -17,7 +17,7 @@ from . import placement, style
 from .placement import Positions
 
 MOST_ON_CIRCLE = 50
-MOST_LABELS = 60
+MOST_LABELS = 100
 
 
 def graph(
@@ -28,7 +28,7 @@ def graph(
     positions: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw every edge: blue for a positive partial correlation, red for a negative one, and wider for a stronger.
+    """Draw every edge: blue for a positive partial correlation, orange for a negative, and wider for a stronger.
 
     Up to 50 variables stand on a circle, all labelled. More are laid out by springs, and the best connected are
     labelled as far as the labels do not overlap.
@@ -52,7 +52,7 @@ def graph(
     ax = style.axes(ax, (8, 8) if size <= MOST_ON_CIRCLE else (10, 10))
     side = style.side_in_points(ax)
     font = float(np.clip(side / (45 if size <= 25 else 60), 6, 11))
-    radius = float(np.clip(side / 15 / size**0.5, 1.5, 7))
+    radius = float(np.clip(side / 10 / size**0.5, 1.5, 7))
     edge_keys = _draw_edges(ax, edges, points, widest=radius)
     ax.scatter(*points.T, s=(2 * radius) ** 2, c=colours, edgecolors="white", linewidths=radius / 6, zorder=3)
     ax.set_aspect("equal")
@@ -66,8 +66,8 @@ def graph(
     title += f", {labelled} labelled" * (labelled < size) + "; partial correlation:" * bool(edge_keys)
     keys = edge_keys + group_keys
     legend = ax.legend(
-        handles=keys,
-        labels=[str(key.get_label()) for key in keys],
+        keys,
+        [str(key.get_label()) for key in keys],
         title=title,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
@@ -111,12 +111,12 @@ def _draw_edges(ax: Axes, edges: Edges, points: Positions, widest: float) -> lis
     if not len(edges.first):
         return []
     strongest = abs(edges.partial_correlation[0])
-    faintest = float(np.clip(10 / len(edges.first) ** 0.5, 0.08, 0.45))
+    faintest = float(np.clip(150 / len(edges.first), 0.03, 0.45))
 
     def look(partial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         share = abs(partial) / strongest
         colours = to_rgba_array([style.NEGATIVE, style.POSITIVE])[(partial > 0).astype(int)]
-        colours[:, 3] = faintest + (1 - faintest) * share**0.7
+        colours[:, 3] = faintest + (1 - faintest) * share
         return colours, np.maximum(widest * share, 0.4)
 
     # The strongest are drawn last, on top.
@@ -137,6 +137,7 @@ def _annotate(ax: Axes, name: Hashable, point: np.ndarray, offset: np.ndarray, *
         (point[0], point[1]),
         (offset[0], offset[1]),
         textcoords="offset points",
+        annotation_clip=False,
         color=style.INK,
         **style.LITERAL,
         **options,
@@ -145,7 +146,7 @@ def _annotate(ax: Axes, name: Hashable, point: np.ndarray, offset: np.ndarray, *
 
 def _label_round_circle(ax: Axes, names: list[Hashable], points: Positions, font: float, radius: float) -> None:
     """Level labels read best. With many nodes they would collide at the poles, so they turn into spokes."""
-    is_level, reach = len(names) <= 16, np.zeros(2)
+    is_level, overhangs = len(names) <= 16, []
     for name, point in zip(names, points, strict=True):
         angle = 0 if is_level else (np.degrees(np.arctan2(point[1], point[0])) + 90) % 180 - 90
         is_pole = abs(point[0]) < 1e-9
@@ -160,11 +161,14 @@ def _label_round_circle(ax: Axes, names: list[Hashable], points: Positions, font
             ha="center" if is_pole and is_level else "left" if point[0] > -1e-9 else "right",
             va="center" if not is_level or abs(point[1]) < 0.85 else "bottom" if point[1] > 0 else "top",
         )
-        extent = text.get_window_extent().size * 72 / ax.figure.dpi + radius + 4
-        # The share of the half-axes that the circle may take if this label is to stay inside.
-        room = np.maximum(1 - 2 * extent / (ax.bbox.size * 72 / ax.figure.dpi), 0.4)
-        reach = np.maximum(reach, np.maximum(abs(point) / room, 1.05))
-    ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]))
+        overhangs.append(text.get_window_extent().padded(4).get_points() - ax.transData.transform(point))
+    # Labels keep their size in pixels, so take the largest circle at which they all stay inside the axes.
+    overhang, least = np.array(overhangs), min(ax.bbox.size) / 6
+    for scale in np.linspace(3 * least, least, 50):
+        corners = np.concatenate([*(points[:, None] + overhang / scale), [[-1.08, -1.08], [1.08, 1.08]]])
+        if (np.ptp(corners, axis=0) * scale <= ax.bbox.size).all() or scale == least:
+            ax.set(xlim=(corners[:, 0].min(), corners[:, 0].max()), ylim=(corners[:, 1].min(), corners[:, 1].max()))
+            break
 
 
 def _label_where_free(ax: Axes, edges: Edges, points: Positions, font: float, radius: float) -> int:
@@ -174,7 +178,7 @@ def _label_where_free(ax: Axes, edges: Edges, points: Positions, font: float, ra
     ax.autoscale_view()
     ax.apply_aspect()
     taken = []
-    for node in np.argsort(-np.bincount(ends, strengths, size), kind="stable")[: 5 * MOST_LABELS]:
+    for node in np.argsort(-np.bincount(ends, strengths, size), kind="stable")[: 2 * MOST_LABELS]:
         halo = [withStroke(linewidth=2.5, foreground="white")]
         offset = np.array([0, radius + 1])
         text = _annotate(

@@ -1,9 +1,10 @@
-"""Where the nodes of a graph go. Both layouts fill the unit disc, and give the same places every time."""
+"""Where the nodes of a graph go. Both layouts stay within the unit disc, and give the same places every time."""
 
 import networkx as nx
 import numpy as np
 from jaxtyping import Float
 from scipy.cluster import hierarchy
+from scipy.spatial import KDTree
 from scipy.spatial.distance import squareform
 
 from ..edges import Edges
@@ -47,6 +48,20 @@ def by_springs(edges: Edges) -> Positions:
         # Radii go by rank, or a few loose nodes would squeeze the rest into the centre.
         radii = np.sqrt((np.argsort(np.argsort(np.hypot(*points.T))) + 0.5) / len(points))
         angles = np.arctan2(points[:, 1], points[:, 0])
-        extent = 1.0 if used.all() else 0.92
-        positions[list(places)] = extent * radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        extent = 1.0 if used.all() else 0.88
+        points = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        positions[list(places)] = extent * _pushed_apart(points, 0.9 / len(points) ** 0.5)
     return positions
+
+
+def _pushed_apart(points: Positions, spacing: float) -> Positions:
+    """Springs pile a tight cluster on one spot, which hides its edges."""
+    for _ in range(40):
+        first, second = KDTree(points).query_pairs(spacing, output_type="ndarray").T
+        offsets = points[first] - points[second]
+        distances = np.maximum(np.hypot(*offsets.T), 1e-12)[:, None]
+        pushes = 0.3 * offsets * (spacing / distances - 1)
+        np.add.at(points, first, pushes)
+        np.add.at(points, second, -pushes)
+        points /= np.maximum(np.hypot(*points.T), 1)[:, None]
+    return points

@@ -19,7 +19,7 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     # Only here, so that drawing on given axes never starts a window system.
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=size, layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="compressed")[1]
 
 
 def label(name: Hashable) -> str:

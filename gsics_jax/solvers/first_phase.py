@@ -42,7 +42,9 @@ def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Sca
     squared, error = certificate.squared_mismatch(sparse, point.dual)
     is_centred = squared + error < 0.9  # Below one, `sparse` is positive definite.
     vector, largest = _leading_direction(point.precision)
-    trimmed = jnp.where(jnp.abs(vector) > 1e-4, vector, 0)
+    # Noise in the vector would be charged wherever there is a penalty.
+    is_noise = (jnp.abs(vector) < 1e-4) & (landscape.problem.rho > 0).any(axis=1)
+    trimmed = jnp.where(is_noise, 0, vector)
     is_unbounded = (is_centred & _costs_nothing(landscape, sparse)) | _costs_nothing(landscape, outer(trimmed))
     room = ROOM_USED / largest
     return jnp.where(room >= shift, shift, jnp.where(is_centred, room, 0)), is_unbounded

@@ -1,0 +1,90 @@
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+
+import gsics_jax as gs
+from tests.reference import central_difference, correlation
+
+COVS = np.stack([correlation(seed=seed) for seed in range(5)])
+RHOS = np.linspace(0.05, 0.3, 5)
+
+
+def one_by_one(rhos):
+    return np.stack([gs.solve(cov, rho, tol=1e-13).precision for cov, rho in zip(COVS, rhos, strict=True)])
+
+
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        lambda: jax.make_mesh((2, 2), ("a", "b")),
+        pytest.param(lambda: Mesh(jax.devices()[:3], "a"), marks=pytest.mark.slow),
+    ],
+    ids=["explicit", "automatic"],
+)
+def test_an_uneven_batch_and_its_gradient_equal_one_device(mesh):
+    def loss(scale):
+        precision = gs.solve_batch(COVS, scale * RHOS, mesh=mesh(), tol=1e-13).precision
+        return precision.sum(), precision
+
+    gradient, precision = jax.grad(loss, has_aux=True)(1.0)
+    np.testing.assert_allclose(precision, one_by_one(RHOS), atol=1e-10)
+    np.testing.assert_allclose(gradient, central_difference(lambda s: one_by_one(s * RHOS).sum(), 1.0, 1.0), rtol=1e-5)
+
+
+def test_failed_members_are_counted_and_shapes_checked():
+    with pytest.warns(gs.ConvergenceWarning, match="1 of 5"):
+        batch = gs.solve_batch(COVS, RHOS - 0.06)
+    assert batch.converged.tolist() == [False] + [True] * 4
+    with pytest.raises(ValueError, match="rho has shape"):
+        gs.solve_batch(COVS, RHOS[:3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.6, 1.8), "solver": gs.ASPG()}], ids=["default", "ASPG"])
+def test_the_solve_works_inside_a_users_shard_map(options):
+    def total(rho, covs):
+        return jax.vmap(lambda cov: gs.solve(cov, rho, **options).precision.sum())(covs)
+
+    spec = PartitionSpec("a")
+    spread = jax.shard_map(total, mesh=Mesh(jax.devices()[:2], "a"), in_specs=(PartitionSpec(), spec), out_specs=spec)
+    gradient = jax.jit(jax.grad(lambda rho: spread(rho, COVS[:2]).sum()))(0.1)
+
+    def plain(rho):
+        return sum(gs.solve(cov, rho, tol=1e-12, bounds=options.get("bounds")).precision.sum() for cov in COVS[:2])
+
+    np.testing.assert_allclose(gradient, central_difference(plain, 0.1, 1.0), rtol=1e-3)
+
+
+PROCESS = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address)
+import gsics_jax as gs
+from jax.experimental import multihost_utils
+from tests.reference import correlation
+covs, mesh = np.stack([correlation(seed=seed) for seed in range(5)]), jax.sharding.Mesh(jax.devices(), "a")
+assert mesh.size == 2
+precision = gs.solve_batch(covs, np.linspace(0.05, 0.3, 5), mesh=mesh, tol=1e-13).precision
+np.save(sys.argv[3], multihost_utils.process_allgather(precision, tiled=True))
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_equal_one_device(tmp_path, pytestconfig):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    commands = [[sys.executable, "-c", PROCESS, address, str(rank), tmp_path / f"{rank}.npy"] for rank in range(2)]
+    processes = [subprocess.Popen(command, cwd=pytestconfig.rootpath) for command in commands]
+    try:
+        assert [process.wait(timeout=180) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for rank in range(2):
+        np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), one_by_one(RHOS), atol=1e-10)
