@@ -3,6 +3,7 @@
 docs/method.md derives the bounds and their rounding allowances.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from .linalg.basic import (
     on_diagonal,
     outer,
 )
-from .linalg.inverse import inverse_and_logdet
+from .linalg.inverse import sparse_inverse_and_logdet
 from .linalg.spectral import Bounds
 from .problem import Problem
 from .solution import Solution, Status
@@ -45,9 +46,12 @@ class Iterate(NamedTuple):
     stats: dict[str, Array]
 
 
-def squared_mismatch(precision: Matrix, dual: Matrix) -> tuple[Scalar, Scalar]:
+Product = Callable[[Matrix, Matrix], Matrix]
+
+
+def squared_mismatch(precision: Matrix, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
     """`trace((X W - I)^2)`, which is zero when the two are inverses, and a bound on its rounding error."""
-    residual = matmul(precision, dual) - on_diagonal(len(dual)).astype(dual.dtype)
+    residual = product(precision, dual) - on_diagonal(len(dual)).astype(dual.dtype)
     noise = epsilon(dual) * jnp.sqrt(inner(precision, precision) * inner(dual, dual))
     return jnp.abs(inner(residual, residual.T)), noise * (2 * jnp.sqrt(inner(residual, residual)) + noise)
 
@@ -65,9 +69,9 @@ def _input_rounding(problem: Problem, precision: Matrix) -> Scalar:
     return epsilon(rho) * (inner(weight, jnp.abs(precision)) / 2 + problem.size)
 
 
-def local_gap(problem: Problem, precision: Matrix, dual: Matrix) -> tuple[Scalar, Scalar]:
+def local_gap(problem: Problem, precision: Matrix, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
     """The gap of a nearly inverse pair in balanced units, without bounds, and the part of it that is rounding."""
-    squared, error = squared_mismatch(precision, dual)
+    squared, error = squared_mismatch(precision, dual, product)
     rounding = jnp.abs(penalty.slack(problem.cov, problem.rho, precision, dual)) + _input_rounding(problem, precision)
     gap = mismatch_gap(squared + error) + rounding
     return gap, gap - mismatch_gap(squared)
@@ -106,7 +110,7 @@ def _best_diagonal(problem: Problem) -> _Primal:
 
 def _evaluate(problem: Problem, precision: Matrix) -> tuple[_Primal, Flag]:
     scale = balancing_scale(diagonal(precision))
-    inverse, logdet = inverse_and_logdet(precision * outer(scale))
+    inverse, logdet = sparse_inverse_and_logdet(precision * outer(scale))
     objective = logdet - 2 * jnp.sum(jnp.log(scale)) - penalty.linear_cost(problem.cov, problem.rho, precision)
     return _Primal(precision, inverse * outer(scale), objective), jnp.isfinite(objective)
 

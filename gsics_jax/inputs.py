@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .linalg.basic import is_traced
 from .linalg.spectral import Bounds
 from .program import Call, Settings
 from .solution import Solution
@@ -13,13 +14,10 @@ from .solvers.tuned import Tuned
 
 TABLE_HINT = "If this is a table of samples by variables, pass its covariance: gs.sample_covariance(data)."
 MOST_STEPS = np.iinfo(np.int32).max
+_DEFAULT_SOLVER = Tuned()
 
 AnyArray = Any
 """A JAX array or a NumPy one. Host values stay on the host until the one compiled call takes them."""
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_array(value: Any, name: str) -> AnyArray:
@@ -153,7 +151,7 @@ def call(
     init: Solution | None = None,
 ) -> Call:
     if solver is None:
-        solver = Tuned()
+        solver = _DEFAULT_SOLVER
     elif not isinstance(solver, Solver):
         raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
     limits = stop(

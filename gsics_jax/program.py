@@ -9,7 +9,7 @@ from jax import lax
 
 from . import certificate, implicit
 from . import problem as problems
-from .linalg.basic import Flag, Mask, Matrix, Scalar
+from .linalg.basic import Flag, Mask, Matrix, Scalar, is_traced
 from .linalg.spectral import Bounds
 from .problem import Problem
 from .solution import Solution, Status
@@ -80,7 +80,17 @@ def run_prepared(problem: Problem, settings: Settings, polish: bool) -> Solution
     return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
 
 
+# JAX 0.10 still has XLA's earlier CPU code generator, which compiles this program a third sooner. Only a call outside
+# every transform may choose it.
+_run_at_top_level = jax.jit(
+    run_prepared,
+    static_argnames="polish",
+    compiler_options={"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None,
+)
+
+
 def run(call: Call) -> Solution:
     """Two programs, so that every form of `rho` and `zeros` shares the one that is slow to compile."""
     problem, is_valid = prepare(call)
-    return run_prepared(problem, call.settings._replace(is_valid=is_valid), call.polish)
+    arguments = (problem, call.settings._replace(is_valid=is_valid))
+    return (run_prepared if is_traced(arguments) else _run_at_top_level)(*arguments, call.polish)

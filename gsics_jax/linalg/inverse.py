@@ -11,31 +11,38 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from . import loops
+from . import kernel, loops, sparse
 from .basic import Matrix, Scalar, diagonal, diagonal_matrix, inner, matmul, on_diagonal, sandwich, symmetric_part
 
-LEAF_SIZE = 32
+LEAF_SIZE = 128
 
 Factoriser = Callable[[Matrix], tuple[Matrix, Scalar]]
 
 
+@kernel.compiled_whole
+def _clear_columns(matrix: Matrix) -> Matrix:
+    size = kernel.index(len(matrix))
+
+    def clear_column(k, work):
+        row = kernel.get(work, k)
+        reciprocal = 1 / kernel.get(row, k)
+
+        def clear_entry(below, work):
+            i = k + 1 + below
+            multiplier = kernel.get(row, i) * reciprocal
+            return kernel.put(kernel.put(work, kernel.get(work, i) - multiplier * row, i), -multiplier, i, k)
+
+        return kernel.repeat(size - k - 1, clear_entry, work)
+
+    return kernel.repeat(size, clear_column, matrix)
+
+
 def _eliminate(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    """The inverse Cholesky factor, by row operations that collect in the lower triangle."""
-    size = len(matrix)
-    index = jnp.arange(size, dtype=jnp.int32)
-
-    def clear_column(carry):
-        k, work = carry
-        row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        multipliers = jnp.where(index > k, row / pivot, 0)[:, None]
-        below_pivot = (index > k)[:, None] & (index == k)[None, :]
-        return k + 1, jnp.where(below_pivot, -multipliers, work - multipliers * row[None, :])
-
-    _, work = loops.while_loop(lambda carry: carry[0] < size - 1, clear_column, (jnp.int32(0), matrix))
+    """The upper triangular U whose `U @ U.T` is the inverse, from row operations that collect below the diagonal."""
+    size, work = len(matrix), _clear_columns(matrix)
     pivots = diagonal(work)
-    unit_factor = jnp.where(on_diagonal(size), 1, jnp.tril(work))
-    return unit_factor * lax.rsqrt(pivots)[:, None], jnp.sum(jnp.log(pivots))
+    unit_factor = jnp.where(on_diagonal(size), 1, jnp.triu(work.T))
+    return unit_factor * lax.rsqrt(pivots)[None, :], jnp.sum(jnp.log(pivots))
 
 
 def _by_halves(
@@ -66,22 +73,22 @@ def _inverse_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
     half = len(matrix) // 2
 
     def complement(first):
-        below = matmul(matrix[half:, :half], first.T)
+        below = matmul(matrix[half:, :half], first)
         return matrix[half:, half:] - matmul(below, below.T), below
 
     first, below, second, logdet = _by_halves(matrix, _inverse_factor, complement)
-    corner = -matmul(second, matmul(below, first))
-    return jnp.block([[first, jnp.zeros_like(first)], [corner, second]]), logdet
+    corner = -matmul(matmul(first, below.T), second)
+    return jnp.block([[first, corner], [jnp.zeros_like(first), second]]), logdet
 
 
 def _gram(factor: Matrix) -> Matrix:
-    """`factor.T @ factor` for a lower triangular factor, without the products of its zero block."""
-    if len(factor) <= 8 * LEAF_SIZE:
-        return matmul(factor.T, factor)
+    """`factor @ factor.T` for an upper triangular factor, without the products of its zero block."""
+    if len(factor) <= 2 * LEAF_SIZE:
+        return matmul(factor, factor.T)
     half = len(factor) // 2
-    left, second = factor[:, :half], factor[half:, half:]
-    corner = matmul(second.T, factor[half:, :half])
-    return jnp.block([[matmul(left.T, left), corner.T], [corner, matmul(second.T, second)]])
+    top, second = factor[:half], factor[half:, half:]
+    corner = matmul(factor[:half, half:], second.T)
+    return jnp.block([[matmul(top, top.T), corner], [corner.T, matmul(second, second.T)]])
 
 
 def _through_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
@@ -105,10 +112,10 @@ def _through_complements(matrix: Matrix) -> tuple[Matrix, Scalar]:
 
 
 def _padded(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
-    """Extend by an identity block so that the size halves evenly down to a leaf."""
+    """Extend by an identity block so that the size halves evenly down to a leaf of whole vector registers."""
     size = len(matrix)
     leaves = 1 << ((size - 1) // LEAF_SIZE).bit_length()
-    extra = -size % leaves
+    extra = -size % (8 * leaves)
     if extra:
         filler = (jnp.arange(size + extra) >= size).astype(matrix.dtype)
         matrix = jnp.pad(matrix, (0, extra)) + diagonal_matrix(filler)
@@ -144,3 +151,12 @@ def _inverse_and_logdet_jvp(primals, tangents):
 def quick_inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """About half the work, with an error that can grow as the square of the condition number."""
     return _on_platform(_through_complements, matrix)
+
+
+def sparse_inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """For a matrix that may be sparse enough to gain from it. Carries no derivative."""
+    if len(matrix) <= LEAF_SIZE:
+        return inverse_and_logdet(matrix)
+    nothing = (matrix, jnp.full((), jnp.nan, matrix.dtype))
+    attempt = loops.on_cpu(lambda: sparse.inverse_and_logdet(matrix), lambda: nothing, matrix)
+    return loops.cond(jnp.isnan(attempt[1]), lambda: inverse_and_logdet(matrix), lambda: attempt)

@@ -24,8 +24,9 @@ def _vary_together(tree: T, *others: Any) -> T:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), tree)
 
 
-def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T) -> T:
-    return lax.while_loop(keep_going, lambda carry: _vary_together(body(carry), carry), _vary_together(start))
+def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T, like: Any = None) -> T:
+    """`like` is data that the body reads, where `start` itself is a constant."""
+    return lax.while_loop(keep_going, lambda carry: _vary_together(body(carry), carry), _vary_together(start, like))
 
 
 def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], like: Any = None) -> T:
@@ -34,6 +35,13 @@ def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], l
         condition,
         lambda: _vary_together(if_true(), condition, like),
         lambda: _vary_together(if_false(), condition, like),
+    )
+
+
+def on_cpu(if_cpu: Callable[[], T], otherwise: Callable[[], T], like: Any = None) -> T:
+    """Only the branch for the platform is compiled."""
+    return lax.platform_dependent(
+        cpu=lambda: _vary_together(if_cpu(), like), default=lambda: _vary_together(otherwise(), like)
     )
 
 

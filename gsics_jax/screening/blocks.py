@@ -10,10 +10,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .. import failures, inputs, program
-from ..linalg.basic import Mask
-from ..problem import Problem
+from ..linalg.basic import Flag, Mask
 
 SMALLEST_BIN = 32
+FILLED_BIN = 128
+"""Small blocks share bins of this size, below which the cost of a call exceeds that of its solve."""
 SCREEN_FROM_SIZE = 200
 
 Labels = Int[np.ndarray, " p"]
@@ -54,9 +55,11 @@ class Bin(NamedTuple):
 
 
 @jax.jit
-def links(problem: Problem) -> Mask:
-    """The pairs that must share a block. A pair with no penalty has a derivative even where cov is zero."""
-    return (jnp.abs(problem.cov) > problem.rho) | (problem.rho == 0)
+def links(call: program.Call) -> tuple[Mask, Flag]:
+    """The pairs that must share a block, and whether the call is valid."""
+    problem, is_valid = program.prepare(call)
+    # A pair with no penalty has a derivative even where cov is zero.
+    return (jnp.abs(problem.cov) > problem.rho) | (problem.rho == 0), is_valid
 
 
 def components(rows: np.ndarray, columns: np.ndarray, size: int) -> Labels:
@@ -84,10 +87,10 @@ def find_blocks(cov: Any, rho: Any, *, zeros: Any = None) -> Blocks:
     cov = inputs.covariance(cov)
     dtype = inputs.working_dtype(cov)
     call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros)
-    problem, is_valid = program.prepare(call)
+    is_linked, is_valid = links(call)
     if not is_valid:
         raise ValueError(failures.explain_invalid(call))
-    return Blocks(label(np.asarray(links(problem))))
+    return Blocks(label(np.asarray(is_linked)))
 
 
 def _bin_size(count: int, largest: int) -> int:
@@ -101,16 +104,17 @@ def pack(labels: Labels) -> list[Bin]:
     """Give the largest block left a bin, and fill the bin up with the smallest."""
     sizes = np.bincount(labels)
     blocks = sorted(np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1]), key=len)
-    bins, smallest, largest = [], 0, int(sizes.max())
+    bins, smallest, largest, left = [], 0, int(sizes.max()), len(labels)
     while smallest < len(blocks):
         members = [blocks.pop()]
-        size = min(_bin_size(len(members[0]), largest), len(labels))
+        size = min(_bin_size(max(len(members[0]), min(left, FILLED_BIN)), largest), len(labels))
         room = size - len(members[0])
         while smallest < len(blocks) and len(blocks[smallest]) <= room:
             members.append(blocks[smallest])
             room -= len(blocks[smallest])
             smallest += 1
         index = np.sort(np.concatenate(members))
+        left -= len(index)
         bins.append(Bin(np.r_[index, np.full(room, index[0])], np.arange(size) < len(index)))
     return bins
 
@@ -119,6 +123,6 @@ def pays(bins: list[Bin], size: int) -> bool:
     """Whether the bins are so much quicker than the whole that compiling for their sizes is worth it."""
 
     def cost(size: int) -> int:
-        return size**3 + 300 * size**2 + 100_000
+        return size**3 + 1000 * size**2 + 5_000_000
 
     return sum(cost(len(bin.index)) for bin in bins) < 0.65 * cost(size)

@@ -111,9 +111,9 @@ def _on_host(call: Call, bins: list[Bin]) -> Solution:
 def _in_trace(call: Call, split: Blocks) -> Solution:
     """One loop for each size of bin."""
     size, bins = len(call.cov), blocks.pack(split.labels)
-    problem, is_valid = program.prepare(lax.stop_gradient(call))
+    is_linked, is_valid = blocks.links(lax.stop_gradient(call))
     labels = jnp.asarray(split.labels)
-    call = call.only_if(is_valid & ~(blocks.links(problem) & (labels[:, None] != labels[None, :])).any())
+    call = call.only_if(is_valid & ~(is_linked & (labels[:, None] != labels[None, :])).any())
     matrices, parts = {name: jnp.zeros_like(call.cov) for name in MATRICES}, []
     for bin_size, share in sorted(set(zip((len(bin.index) for bin in bins), shares(bins), strict=True))):
         group = jax.tree.map(lambda *leaves: np.stack(leaves), *(bin for bin in bins if len(bin.index) == bin_size))
@@ -141,12 +141,13 @@ def solve(call: Call, screen: bool | Blocks | None) -> Solution:
             raise ValueError(f"screen splits {len(screen.labels)} variables, but cov has {size}.")
         memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
         return _in_trace(call, screen)
-    problem, is_valid = program.prepare(call)
-    if (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not inputs.is_traced((problem, call)):
-        bins = blocks.pack(blocks.label(np.asarray(blocks.links(problem))) if is_valid else np.arange(size))
+    if (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not inputs.is_traced(
+        (call, found := blocks.links(call))
+    ):
+        is_linked, is_valid = found
+        bins = blocks.pack(blocks.label(np.asarray(is_linked)) if is_valid else np.arange(size))
         if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):
-            del problem
             memory.check_fits(len(bins[0].index), dtype)
             return _on_host(call.only_if(is_valid), bins)
     memory.check_fits(size, dtype)
-    return program.run_prepared(problem, call.settings._replace(is_valid=is_valid), call.polish)
+    return program.run(call)

@@ -48,7 +48,7 @@ class _Trial(NamedTuple):
 
 
 def no_work() -> dict[str, Count]:
-    return dict.fromkeys(("evaluations", "newton_steps", "cg_steps"), jnp.int32(0))
+    return dict.fromkeys(("sweeps", "evaluations", "newton_steps", "cg_steps"), jnp.int32(0))
 
 
 def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
@@ -142,7 +142,7 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
         gap=gap,
         switch=switch._replace(promised_gain=promised_gain, was_capped=cg_steps == switch.cg_cap),
         records=records,
-        counters={name: count + work[name] for name, count in state.counters.items()},
+        counters={name: count + work.get(name, 0) for name, count in state.counters.items()},
     )
     return state, Report(gap, is_done, is_stuck, is_unbounded, is_setup)
 

@@ -55,6 +55,9 @@ class Progress(NamedTuple):
     def resume(self, condition: Flag | bool = True) -> "Progress":
         return self._replace(status=jnp.where(condition, RUNNING, self.status))
 
+    def end(self, status: Status, condition: Flag) -> "Progress":
+        return self._replace(status=jnp.where(condition & (self.status == RUNNING), int(status), self.status))
+
     def is_at(self, status: Status) -> Flag:
         return self.status == int(status)
 
@@ -65,7 +68,7 @@ class Progress(NamedTuple):
 def drive(
     step: Callable[[State], tuple[State, Report]], state: State, progress: Progress, max_steps: Count
 ) -> tuple[State, Progress]:
-    """Repeat `step` while `RUNNING`. The first trip runs whatever `max_steps` is, so it must be setup."""
+    """Repeat `step` while `RUNNING`. The first trip always runs: unless it is setup, the caller checks `max_steps`."""
 
     def trip(carry):
         state, progress, is_first = carry

@@ -1,5 +1,6 @@
-"""The default solver: scaled dual steps, then Newton-CG on the free entries."""
+"""The default solver: sweeps over the columns, then scaled dual steps, then Newton-CG on the free entries."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -13,28 +14,32 @@ from ..linalg.basic import Matrix, Vector, balancing_scale, outer, symmetric_par
 from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
-from . import start
-from .ascent import ascend
+from . import start, sweeps
+from .ascent import ascend, no_work
 from .driver import RUNNING, Guess, Progress, Solver, Stop, check_record
 from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
 SEARCH_FROM_SIZE = 129
 """From this size a float32 search saves more time than its compilation costs."""
+SEARCH_DOWN_TO = 1e-9
+"""Below this gap per variable it has nothing to add to the sweeps."""
 SEARCH_PATIENCE = 6
 PATIENCE = 25
 
 
-def _starting_line(problem: Problem, guess: Guess | None) -> tuple[Box, Matrix, Matrix]:
+def _box_and_base(problem: Problem) -> tuple[Box, Matrix]:
     box = Box.around(problem.cov, problem.rho)
-    target = start.thresholded(box)
-    return box, start.shrunk(problem, box), target if guess is None else start.adapted(problem, box, guess, target)
+    return box, start.shrunk(problem, box)
 
 
-def _search(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+def _search(
+    problem: Problem, target: Matrix, edges: Matrix, stop: Stop, progress: Progress
+) -> tuple[Iterate, Progress]:
     """Climb in float32 for as long as that helps, and certify the result in the problem's own dtype."""
     dtype = problem.cov.dtype
-    rough, guess = jax.tree.map(lambda array: array.astype(jnp.float32), (problem, guess))
-    box, base, target = _starting_line(rough, guess)
+    rough, target = jax.tree.map(lambda array: array.astype(jnp.float32), (problem, target))
+    box, base = _box_and_base(rough)
+    target = box.snap(target, edges)
     # Leave room for the rounding allowance of the certificate.
     rough_stop = stop._replace(tol=(0.6 if dtype == jnp.float32 else 0.95) * stop.tol)
     state, progress = ascend(
@@ -49,9 +54,8 @@ def _search(problem: Problem, stop: Stop, guess: Guess | None, progress: Progres
     return Iterate(sparse, dual, gap, infinity, progress.status, progress.steps, state.counters), progress
 
 
-def _finish(
-    problem: Problem, box: Box, base: Matrix, target: Matrix, stop: Stop, progress: Progress
-) -> tuple[Iterate, Progress]:
+def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) -> tuple[Iterate, Progress]:
+    box, base = _box_and_base(problem)
     landscape = LogDeterminant(box, problem)
     state, progress = ascend(landscape, base, target, stop, progress, patience=PATIENCE, can_shift=True)
     point = state.point._replace(dual=box.project(symmetric_part(state.point.dual)))
@@ -61,27 +65,60 @@ def _finish(
     return Iterate(sparse, point.dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
 
 
-def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+def _unless_certified(
+    iterate: Iterate,
+    stop: Stop,
+    before: Progress,
+    after: Progress,
+    go_on: Callable[[Progress], tuple[Iterate, Progress]],
+) -> tuple[Iterate, Progress]:
+    """Run the next stage only if the last, which began at `before`, left work to do."""
+    is_done = (before.status != RUNNING) | ((iterate.gap <= stop.tol) & (iterate.gap < jnp.inf))
+
+    def next_stage():
+        better, progress = go_on(after.resume(~is_done))
+        return better._replace(stats=jax.tree.map(jnp.add, iterate.stats, better.stats)), progress
+
+    return loops.cond(is_done, lambda: (iterate, after), next_stage)
+
+
+def _climb(
+    problem: Problem, swept: sweeps.Swept, stop: Stop, guess: Guess | None, progress: Progress
+) -> tuple[Iterate, Progress]:
+    box = Box.around(problem.cov, problem.rho)
+    target = start.thresholded(box)
+    target = target if guess is None else start.adapted(problem, box, guess, target)
+    target = jnp.where(swept.estimate < jnp.inf, swept.dual, target)
     if problem.size < SEARCH_FROM_SIZE:
-        return _finish(problem, *_starting_line(problem, guess), stop, progress)
-    was_running = progress.status == RUNNING
-    rough, progress = _search(problem, stop, guess, progress)
-    is_done = ~was_running | ((rough.gap <= stop.tol) & (rough.gap < jnp.inf))
+        return _finish(problem, target, stop, progress)
+    is_near = swept.estimate < SEARCH_DOWN_TO * problem.size
+    side = (target >= box.upper).astype(jnp.float32) - (target <= box.lower).astype(jnp.float32)
+    rough, searched = _search(problem, target, side, stop, progress.end(Status.STALLED, is_near))
+    return _unless_certified(
+        rough,
+        stop,
+        progress,
+        searched,
+        lambda progress: _finish(problem, jnp.where(is_near, target, rough.dual), stop, progress),
+    )
 
-    def go_on():
-        box, base, _ = _starting_line(problem, None)
-        iterate, finished = _finish(problem, box, base, rough.dual, stop, progress.resume(~is_done))
-        return iterate._replace(stats=jax.tree.map(jnp.add, rough.stats, iterate.stats)), finished
 
-    return loops.cond(is_done, lambda: (rough, progress), go_on)
+def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+    swept, after = loops.on_cpu(
+        lambda: sweeps.run(problem, stop, guess, progress), lambda: (sweeps.Swept.nothing(problem), progress)
+    )
+    counters, no_ceiling = no_work() | {"sweeps": swept.count}, jnp.full_like(stop.tol, jnp.inf)
+    iterate = Iterate(swept.precision, swept.dual, swept.gap, no_ceiling, after.status, after.steps, counters)
+    return _unless_certified(
+        iterate, stop, progress, after, lambda progress: _climb(problem, swept, stop, guess, progress)
+    )
 
 
 def _balance(
     problem: Problem, guess: Guess | None, progress: Progress
 ) -> tuple[Vector, Problem, Guess | None, Progress]:
     """Change to units that give each variable a variance near one. Powers of two keep the change exact."""
-    is_hopeless = (progress.status == RUNNING) & (problem.variances <= 0).any()
-    progress = progress._replace(status=jnp.where(is_hopeless, int(Status.NO_SOLUTION), progress.status))
+    progress = progress.end(Status.NO_SOLUTION, (problem.variances <= 0).any())
     scale = balancing_scale(problem.variances)
     guess = None if guess is None else guess._replace(dual=guess.dual * outer(scale))
     return scale, problem.rescaled(scale), guess, progress
@@ -90,7 +127,7 @@ def _balance(
 def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Matrix, Progress]:
     """The first phase alone: a dual in the box, which is positive definite if the status is `CONVERGED`."""
     scale, problem, guess, progress = _balance(problem, guess, progress)
-    box, base, _ = _starting_line(problem, None)
+    box, base = _box_and_base(problem)
     target = base if guess is None else start.adapted(problem, box, guess, base)
     stop = stop._replace(tol=jnp.full_like(stop.tol, jnp.inf))
     state, progress = ascend(Interior(box, problem), base, target, stop, progress, patience=PATIENCE, can_shift=True)
@@ -136,7 +173,7 @@ def _enforce_bounds(
 class Tuned(Solver):
     """The default solver. Name it only to set an option.
 
-    `stats` holds `evaluations` of the dual objective, `newton_steps` and `cg_steps`.
+    `stats` holds `sweeps` over the columns, `evaluations` of the dual objective, `newton_steps` and `cg_steps`.
 
     Attributes:
         record: Keep the gap after each of this many steps in `stats["gaps"]`, with `inf` in the unused places.
