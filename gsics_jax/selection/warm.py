@@ -23,13 +23,14 @@ class Trail(NamedTuple):
     dual: Matrix
     slope: Matrix
     bend: Matrix
+    precision_slope: Matrix
 
     @classmethod
     def begin(cls, init: Solution | None, size: int, dtype: np.dtype) -> "Trail":
         # The solver ignores a guess of NaN, so the first point runs the same program as the rest.
         unknown = np.full((size, size), np.nan, dtype)
         precision, dual = inputs.guess(init, size, dtype) or (unknown, unknown)
-        return cls(*jax.device_put((unknown[0, 0], unknown[0, 0], precision, dual, unknown, unknown)))
+        return cls(*jax.device_put((unknown[0, 0], unknown[0, 0], precision, dual, unknown, unknown, unknown)))
 
 
 def _is_in_reach(trail: Trail, rho: Scalar) -> jax.Array:
@@ -40,7 +41,9 @@ def _is_in_reach(trail: Trail, rho: Scalar) -> jax.Array:
 def extend(trail: Trail, rho: Scalar, precision: Matrix, dual: Matrix) -> Trail:
     slope = (dual - trail.dual) / (rho - trail.rho)
     bend = jnp.where(_is_in_reach(trail, rho), (slope - trail.slope) / (rho - trail.rho_before), jnp.nan)
-    return jax.lax.stop_gradient(Trail(rho, trail.rho, precision, dual, slope, bend))
+    return jax.lax.stop_gradient(
+        Trail(rho, trail.rho, precision, dual, slope, bend, (precision - trail.precision) / (rho - trail.rho))
+    )
 
 
 @jax.jit
@@ -53,4 +56,8 @@ def predict(trail: Trail, rho: Scalar) -> Solution:
     size = len(dual)
     is_bare = (jnp.count_nonzero(trail.precision) < 2 * size) & (rho < trail.rho)
     dual = jnp.where(is_bare, jnp.nan, dual)
-    return Solution(trail.precision, dual, dual, rho, rho, jnp.int32(0), jnp.int32(0), {})
+    moved = trail.precision + (rho - trail.rho) * trail.precision_slope
+    # An edge that would cross zero has left the graph.
+    moved = jnp.where(moved * trail.precision > 0, moved, 0)
+    is_known = jnp.isfinite(trail.precision_slope) & _is_in_reach(trail, rho)
+    return Solution(jnp.where(is_known, moved, trail.precision), dual, dual, rho, rho, jnp.int32(0), jnp.int32(0), {})

@@ -29,6 +29,13 @@ class Columns(NamedTuple):
     """The variance that each regression explains, which leaves `1 / X[j, j]`."""
 
 
+class Effort(NamedTuple):
+    relaxation: Scalar
+    """How far a column moves, as a multiple of the way to its lasso's answer."""
+    negligible_gain: Scalar
+    work_per_column: Scalar
+
+
 class Sweep(NamedTuple):
     columns: Columns
     gain: Scalar
@@ -49,7 +56,7 @@ class _Lasso(NamedTuple):
     changes: Index
 
 
-def _solve_lasso(dual: Matrix, variances: Vector, limits: Box, coefficients: Vector, j: Index):
+def _solve_lasso(dual: Matrix, variances: Vector, limits: Box, coefficients: Vector, j: Index, enough: Scalar):
     """Coordinate descent on the entries that are in use or outside their limits."""
     fitted = kernel.combine_rows(dual, coefficients, *kernel.where_true(coefficients != 0))
     is_other = lax.iota(jnp.uint32, len(fitted)) != j
@@ -81,9 +88,11 @@ def _solve_lasso(dual: Matrix, variances: Vector, limits: Box, coefficients: Vec
 
     zero = jnp.zeros((), dual.dtype)
     lasso = loops.while_loop(
-        lambda lasso: (lasso.last_gain > LASSO_RTOL * lasso.first_gain) & (lasso.passes < MOST_LASSO_PASSES),
+        lambda lasso: (
+            (lasso.last_gain > lax.max(LASSO_RTOL * lasso.first_gain, enough)) & (lasso.passes < MOST_LASSO_PASSES)
+        ),
         one_pass,
-        _Lasso(coefficients, fitted, zero, zero + 1, zero, index(0), index(0)),
+        _Lasso(coefficients, fitted, zero, zero + jnp.inf, zero, index(0), index(0)),
     )
     explained = kernel.inner_at(lasso.coefficients, lasso.fitted, active, count)
     # A visit that changes nothing costs about an eighth of one that does.
@@ -91,13 +100,15 @@ def _solve_lasso(dual: Matrix, variances: Vector, limits: Box, coefficients: Vec
 
 
 @kernel.compiled_whole
-def sweep(columns: Columns, box: Box, variances: Vector, relaxation: Scalar, work_per_column: Scalar) -> Sweep:
+def sweep(columns: Columns, box: Box, variances: Vector, effort: Effort) -> Sweep:
     """Gives up, unsound, when the dual loses definiteness or the columns cost more than `work_per_column`."""
+    relaxation, negligible_gain, work_per_column = effort
 
     def visit(carry: tuple[Index, Sweep]) -> tuple[Index, Sweep]:
         j, ((dual, coefficients, all_explained), gain, work, _) = carry
         limits = Box(get(box.lower, j), get(box.upper, j))
-        lasso, explained, rows = _solve_lasso(dual, variances, limits, get(coefficients, j), j)
+        enough = negligible_gain * (get(variances, j) - get(all_explained, j))
+        lasso, explained, rows = _solve_lasso(dual, variances, limits, get(coefficients, j), j, enough)
         residual_variance, old = get(variances, j) - explained, get(dual, j)
         columns = Columns(
             kernel.put_row_and_column(dual, limits.project(old + relaxation * (lasso.fitted - old)), j),

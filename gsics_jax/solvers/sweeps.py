@@ -15,7 +15,7 @@ from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
 from . import start
-from .columns import Columns, sweep
+from .columns import Columns, Effort, sweep
 from .driver import RUNNING, Guess, Progress, Report, Stop, drive
 
 RELAXATION = 1.3
@@ -23,6 +23,10 @@ GAP_PER_GAIN = 0.3
 """The first guess. Each certificate corrects it."""
 FLOAT32_FLOOR = 2e-11
 """The gap per variable at which sweeps stop helping."""
+NEGLIGIBLE = 0.01
+"""A pass of a lasso is not worth repeating once it gains this share of its column's part of `tol`."""
+WARM_SHARE = 0.6
+"""The share of its cost that the ascent keeps from a warm start."""
 MOST_CERTIFICATES = 4
 SMALL_SIZE = 129
 HANDOVER_GAP = 5e-8
@@ -66,12 +70,12 @@ def _first_columns(problem: Problem, box: Box, guess: Guess | None) -> Columns:
     return Columns(kernel.widened(dual), kernel.widened(coefficients), jnp.zeros_like(problem.variances))
 
 
-def _step(box: Box, variances: Vector, tol: Scalar, state: _State) -> tuple[_State, Report]:
+def _step(box: Box, variances: Vector, tol: Scalar, cost: Scalar, state: _State) -> tuple[_State, Report]:
     size, is_first = len(variances), state.count == 0
-    cost = _dense_solve_cost(size)
+    goal = jnp.maximum(tol, FLOAT32_FLOOR * size)
     relaxation = jnp.where(is_first, 1, RELAXATION).astype(tol.dtype)
-    result = sweep(state.columns, box, variances, relaxation, jnp.full_like(tol, cost / size / 10))
-    estimate, goal = result.gain * state.gap_per_gain, jnp.maximum(tol, FLOAT32_FLOOR * size)
+    result = sweep(state.columns, box, variances, Effort(relaxation, NEGLIGIBLE * goal / size, cost / size / 10))
+    estimate = result.gain * state.gap_per_gain
     sweeps_left = jnp.log(estimate / goal) / jnp.log(jnp.maximum(state.gain / result.gain, 1))
     is_slow = (state.count >= 3) & ~(sweeps_left * result.work < 2 / 3 * cost)
     is_definite = (result.columns.explained < variances).all()
@@ -99,11 +103,13 @@ def run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -
     rough, guess, tol = jax.tree.map(lambda array: array.astype(jnp.float32), (problem, guess, tol))
     box = Box.around(rough.cov, rough.rho)
     wide_box, infinity = jax.tree.map(kernel.widened, box), jnp.full_like(tol, jnp.inf)
+    is_warm = False if guess is None else jnp.isfinite(diagonal(guess.dual)).all()
+    cost = _dense_solve_cost(problem.size) * jnp.where(is_warm, WARM_SHARE, 1).astype(tol.dtype)
 
     def sweep_and_certify(carry):
         state, _, progress, attempts = carry
         state, progress = drive(
-            lambda state: _step(wide_box, rough.variances, tol, state), state, progress, stop.max_steps
+            lambda state: _step(wide_box, rough.variances, tol, cost, state), state, progress, stop.max_steps
         )
         precision, dual = _pair(problem, state.columns)
         gap, rounding = loops.cond(

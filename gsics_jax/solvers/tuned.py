@@ -105,7 +105,9 @@ def _climb(
 
 def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
     swept, after = loops.on_cpu(
-        lambda: sweeps.run(problem, stop, guess, progress), lambda: (sweeps.Swept.nothing(problem), progress)
+        lambda: sweeps.run(problem, stop, guess, progress),
+        lambda: (sweeps.Swept.nothing(problem), progress),
+        (problem, progress),
     )
     counters, no_ceiling = no_work() | {"sweeps": swept.count}, jnp.full_like(stop.tol, jnp.inf)
     iterate = Iterate(swept.precision, swept.dual, swept.gap, no_ceiling, after.status, after.steps, counters)
