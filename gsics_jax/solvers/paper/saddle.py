@@ -1,4 +1,4 @@
-"""The penalised problem as a saddle point: the bounds of Proposition 2.7, X_beta(U), its dual and the final shift."""
+"""The penalised problem as a saddle point: the bounds of Proposition 2.6, X_beta(U), its dual and the final shift."""
 
 from typing import NamedTuple
 

@@ -1,0 +1,34 @@
+site_name: gsics_jax
+theme:
+  name: readthedocs
+nav:
+  - Guide: index.md
+  - Choosing rho: choosing-rho.md
+  - The command line: command-line.md
+  - Pictures and exports: pictures.md
+  - From scikit-learn or R: from-sklearn-and-r.md
+  - Gradients: gradients.md
+  - Learning the penalty: learning.md
+  - Large problems and batches: scale.md
+  - Troubleshooting: troubleshooting.md
+  - Performance: performance.md
+  - The method: method.md
+  - The paper: paper.md
+  - Reference: reference.md
+  - Architecture: architecture.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            members: false
+            docstring_options:
+              warn_missing_types: false
