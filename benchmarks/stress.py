@@ -21,6 +21,8 @@ COLUMNS = ("problems", "certified", "recognised", "undecided", "false", "sklearn
 
 
 def is_confirmed(solution, cov, rho):
+    if (solution.precision != solution.precision.T).any():
+        return False
     try:
         true_gap = ceiling(cov, rho, solution.dual) - objective(cov, rho, solution.precision)
     except np.linalg.LinAlgError:

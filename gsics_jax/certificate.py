@@ -77,6 +77,11 @@ def local_gap(problem: Problem, precision: Matrix, dual: Matrix, product: Produc
     return gap, gap - mismatch_gap(squared)
 
 
+def raised_ceiling(value: Scalar, dual: Matrix | Vector, best_precision: Matrix | Vector) -> Scalar:
+    """A computed dual objective plus its rounding error. The two matrices may be given by their eigenvalues."""
+    return value + 2 * epsilon(dual) * jnp.linalg.norm(dual) * jnp.linalg.norm(best_precision)
+
+
 def fit_into(values: Vector, bounds: Bounds) -> tuple[Scalar, Scalar]:
     """The `a, b` for which `a X + b I`, which has the zeros of X, has its spectrum within the bounds."""
     low, high = jnp.clip(values[0], *bounds), jnp.clip(values[-1], *bounds)

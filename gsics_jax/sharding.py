@@ -103,6 +103,13 @@ def solve_batch(
                 f"{name} has shape {shape}, which is neither shared nor one value for each of {count} members."
             )
 
+    contexts = [
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((batched, shared))),
+    ]
+    if mesh is not None and not any(context.explicit_axes for context in contexts):
+        # Results typed by an explicit mesh could not be differentiated outside `jax.set_mesh`.
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
     solutions = _run(batched, shared, mesh, penalize_diagonal)
     if not inputs.is_traced(solutions) and (failed := int(np.asarray(jnp.sum(~solutions.converged)))):
         message = (

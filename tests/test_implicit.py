@@ -69,8 +69,8 @@ def test_gradients_at_special_penalties(rho):
     jacobian = slope("rho")(rho, others | {"cov": COV})
     assert np.isfinite(jacobian).all() and not jacobian[:, np.isinf(rho)].any()
     # One-sided differences of second order, since rho cannot go below zero.
-    values = [np.asarray(tight(rho=rho + step * abs(WEIGHTS))) for step in (0, 1e-6, 2e-6)]
-    expected = (4 * values[1] - 3 * values[0] - values[2]) / 2e-6
+    values = [np.asarray(tight(rho=rho + step * abs(WEIGHTS))) for step in (0, 1e-7, 2e-7)]
+    expected = (4 * values[1] - 3 * values[0] - values[2]) / 2e-7
     np.testing.assert_allclose(np.tensordot(jacobian, abs(WEIGHTS), 2), expected, rtol=1e-4, atol=1e-6)
 
 

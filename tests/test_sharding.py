@@ -36,6 +36,14 @@ def test_an_uneven_batch_and_its_gradient_equal_one_device(mesh):
     np.testing.assert_allclose(gradient, central_difference(lambda s: one_by_one(s * RHOS).sum(), 1.0, 1.0), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_inside_an_explicit_mesh():
+    with jax.set_mesh(mesh := jax.make_mesh((4,), ("a",))):
+        gradient = jax.grad(lambda rhos: gs.solve_batch(COVS, rhos, mesh=mesh, tol=1e-13).precision.sum())(RHOS)
+    expected = central_difference(lambda rhos: one_by_one(rhos).sum(axis=(1, 2)), RHOS, 1.0)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5)
+
+
 def test_failed_members_are_counted_and_shapes_checked():
     with pytest.warns(gs.ConvergenceWarning, match="1 of 5"):
         batch = gs.solve_batch(COVS, RHOS - 0.06)

@@ -18,6 +18,9 @@ from .landscape import Landscape, LogDeterminant, Point
 SUFFICIENT_GAIN = 1e-4
 BACKTRACK = 0.3
 MOST_TRIALS = 30
+TIGHT_TOL = 2e-11
+OVERSHOOT = 1e-6
+"""A gap leaves its square root as error in the matrix. Whoever asks for a tight one wants those digits too."""
 
 
 class State(NamedTuple):
@@ -102,9 +105,13 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     estimate = error * state.gap_per_error
     is_due = is_feasible & ((estimate <= tol) | (error < 1e-2 * state.records.lowest_error) & ~is_restart)
     gap, floor = loops.cond(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, jnp.zeros_like(tol)))
-    is_done = is_due & (gap <= tol) & (gap < jnp.inf)
-    is_at_floor = (is_due & (floor > tol) & (gap < 1.1 * floor)) | (is_feasible & (error == 0))
-    gap_per_error = jnp.where(is_due & (error > 0), 0.8 * jnp.fmin(gap - floor, 1) / error, state.gap_per_error)
+    is_tight = (tol <= TIGHT_TOL * len(free)) & (tol.dtype == jnp.float64)
+    may_end = is_due & ~(is_tight & (error > OVERSHOOT * jnp.maximum(tol, floor)))
+    is_done = may_end & (gap <= tol) & (gap < jnp.inf)
+    is_at_floor = (may_end & (floor > tol) & (gap < 1.1 * floor)) | (is_feasible & (error == 0))
+    gap_per_error = jnp.where(
+        is_due & (gap > tol) & (error > 0), 0.8 * jnp.fmin(gap - floor, 1) / error, state.gap_per_error
+    )
     is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
 
     drop, is_unbounded = jnp.zeros_like(shift), jnp.array(False)

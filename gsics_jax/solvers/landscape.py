@@ -35,6 +35,10 @@ class Point(NamedTuple):
     """Minus the dual objective, less p: `log det dual` without bounds. Not finite outside the domain."""
     spectrum: Any = None
 
+    @property
+    def ceiling(self) -> Scalar:
+        return certificate.raised_ceiling(-self.value - len(self.dual), self.dual, self.precision)
+
 
 class Landscape(eqx.Module):
     box: Box

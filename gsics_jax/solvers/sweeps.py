@@ -1,4 +1,4 @@
-"""The tuned method's first stage on the CPU: float32 sweeps over the columns, for as long as they are the cheaper way.
+"""The tuned method's first stage on the CPU: sweeps over the columns, for as long as they are the cheaper way.
 
 Nothing here is trusted. The result is certified in the problem's own dtype, or is a starting point for the ascent.
 """
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .. import certificate
 from ..linalg import kernel, loops, sparse
-from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, diagonal, on_diagonal
+from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, diagonal, on_diagonal, outer
 from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
@@ -91,8 +91,10 @@ def _pair(problem: Problem, columns: Columns) -> tuple[Matrix, Matrix]:
     size, dtype = problem.size, problem.cov.dtype
     on_own = 1 / (problem.variances - columns.explained.astype(dtype))
     forth = columns.coefficients[:, :size].astype(dtype)
-    mean = (forth * on_own[:, None] + forth.T * on_own[None, :]) / -2
-    precision = jnp.where(on_diagonal(size), on_own[:, None], jnp.where(forth * forth.T > 0, mean, 0))
+    # The geometric mean, because a sum would become a fused multiply-add, which rounds the two triangles differently.
+    square = forth * forth.T * outer(on_own)
+    mean = jnp.where(square > 0, -jnp.sign(forth) * jnp.sqrt(jnp.abs(square)), 0)
+    precision = jnp.where(on_diagonal(size), on_own[:, None], mean)
     return precision, Box.around(problem.cov, problem.rho).snap(columns.dual[:, :size].astype(dtype), precision)
 
 
@@ -100,7 +102,9 @@ def run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -
     """`problem` is in balanced units."""
     is_left_to_newton = (problem.size < SMALL_SIZE) & (stop.tol < HANDOVER_GAP * problem.size)
     tol = jnp.where(is_left_to_newton, HANDOVER_GAP * problem.size, stop.tol)
-    rough, guess, tol = jax.tree.map(lambda array: array.astype(jnp.float32), (problem, guess, tol))
+    # Float32 halves the memory traffic, which a small problem hardly has.
+    dtype = problem.cov.dtype if problem.size < SMALL_SIZE else jnp.float32
+    rough, guess, tol = jax.tree.map(lambda array: array.astype(dtype), (problem, guess, tol))
     box = Box.around(rough.cov, rough.rho)
     wide_box, infinity = jax.tree.map(kernel.widened, box), jnp.full_like(tol, jnp.inf)
     is_warm = False if guess is None else jnp.isfinite(diagonal(guess.dual)).all()

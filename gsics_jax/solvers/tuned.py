@@ -61,7 +61,7 @@ def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) ->
     point = state.point._replace(dual=box.project(symmetric_part(state.point.dual)))
     sparse, gap, _ = landscape.certify(point)
     is_feasible = (state.shift == 0) & (point.value > -jnp.inf)
-    gap, ceiling = jnp.where(is_feasible, jnp.stack([gap, -point.value - problem.size]), jnp.inf)
+    gap, ceiling = jnp.where(is_feasible, jnp.stack([gap, point.ceiling]), jnp.inf)
     return Iterate(sparse, point.dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
 
 
@@ -166,7 +166,7 @@ def _enforce_bounds(
     target = free.dual if guess is None else start.adapted(problem, box, guess, free.dual)
     state, progress = ascend(landscape, free.dual, target, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
     sparse, gap, _ = landscape.certify(state.point)
-    ceiling = jnp.where(jnp.isfinite(state.point.value), -state.point.value - problem.size, jnp.inf)
+    ceiling = jnp.where(jnp.isfinite(state.point.value), state.point.ceiling, jnp.inf)
     counters = jax.tree.map(jnp.add, free.stats, state.counters)
     bounded = Iterate(sparse, symmetric_part(state.point.dual), gap, ceiling, progress.status, progress.steps, counters)
     return loops.select(is_settled, free, bounded), progress

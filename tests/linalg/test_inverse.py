@@ -11,7 +11,7 @@ def conditioned(size, condition):
     return (vectors * values) @ vectors.T, (vectors / values) @ vectors.T, np.log(values).sum()
 
 
-@pytest.mark.parametrize("size", [1, 33, 270])
+@pytest.mark.parametrize("size", [1, 33, 530])
 @pytest.mark.parametrize("condition", [10, 1e10])
 def test_as_accurate_as_the_condition_allows(size, condition):
     matrix, expected, logdet = conditioned(size, condition)
@@ -22,9 +22,9 @@ def test_as_accurate_as_the_condition_allows(size, condition):
 
 
 def test_the_quick_inverse_and_indefinite_input():
-    matrix, expected, logdet = conditioned(70, 100)
+    matrix, expected, logdet = conditioned(140, 100)
     actual, actual_logdet = inverse.quick_inverse_and_logdet(matrix)
     np.testing.assert_allclose(actual, expected, atol=1e-10)
     np.testing.assert_allclose(actual_logdet, logdet)
     assert (actual == actual.T).all()
-    assert not np.isfinite(inverse.quick_inverse_and_logdet(matrix - 0.011 * np.eye(70))[1])
+    assert not np.isfinite(inverse.quick_inverse_and_logdet(matrix - 0.011 * np.eye(140))[1])

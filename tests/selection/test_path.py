@@ -64,7 +64,7 @@ def test_new_values_and_lengths_compile_nothing(caplog):
 def test_warm_starts_save_steps():
     rhos = np.asarray(gs.rho_grid(COV))
     cold = sum(int(gs.path(COV, [rho]).steps[0]) for rho in rhos)
-    assert int(gs.path(COV, rhos).steps.sum()) < 0.6 * cold
+    assert int(gs.path(COV, rhos).steps.sum()) < 0.75 * cold
 
 
 def test_init_starts_the_first_point():

@@ -61,7 +61,7 @@ def test_the_papers_rule_and_beta_adapting_both_ways(method, unit):
     largest, stats = np.linalg.eigvalsh(best.precision)[-1], solution.stats
     assert 0.99 * largest <= stats["beta"] <= (10.5 if method is gs.ASPG else 1.12) * largest
     assert stats["rounds"] > 2 and stats["evaluations"] > stats["iterations"] == solution.steps
-    assert np.isfinite(stats["gaps"]).sum() == solution.steps and stats["gaps"][solution.steps - 1] <= 1e-4
+    assert np.isfinite(stats["gaps"]).sum() == int(solution.steps) and stats["gaps"][solution.steps - 1] <= 1e-4
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...certificate import Iterate
+from ...certificate import Iterate, raised_ceiling
 from ...linalg import loops, spectral
 from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, symmetric_part
 from ...penalty import Box, finite_part
@@ -145,7 +145,10 @@ class Rounds(Solver):
             "beta": point.beta,
         }
         dual = Box.limits(problem.cov, problem.rho).project(symmetric_part(problem.cov + last.rho * point.u))
-        ceiling = spectral.dual_value(point.spectrum.values, problem.spectral_limits)
+        values, limits = point.spectrum.values, problem.spectral_limits
+        ceiling = raised_ceiling(
+            spectral.dual_value(values, limits), values, spectral.clipped_reciprocal(values, limits)
+        )
         return _Pass(
             rho=jnp.where(is_known_zero, last.rho * growth, last.rho),
             u=warm_start(point.u, is_known_zero, growth),

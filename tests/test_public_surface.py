@@ -1,0 +1,45 @@
+"""What programs may rely on. A release may add to public_surface.txt, and may not remove from it."""
+
+import enum
+import importlib
+import inspect
+from pathlib import Path
+
+from gsics_jax.cli.commands import gsics
+
+MODULES = ["", ".learning", ".instances", ".estimators", ".plot", ".export"]
+INTERNAL = {"default_max_steps", "default_tol", "run", "begin", "adapt", "advance"}
+"""How the package drives a solver object."""
+
+
+def arguments(function):
+    signature = inspect.signature(function)
+    parameters = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+    return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
+
+
+def describe(name, value):
+    if inspect.ismodule(value) or (inspect.isclass(value) and issubclass(value, Warning)):
+        yield name
+    elif inspect.isclass(value) and issubclass(value, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in value)
+    else:
+        yield name + arguments(value)
+        for attribute, member in vars(value).items() if inspect.isclass(value) else ():
+            if not attribute.startswith("_") and attribute not in INTERNAL:
+                if isinstance(member, property):
+                    yield f"{name}.{attribute}"
+                elif callable(method := getattr(value, attribute, None)):
+                    yield f"{name}.{attribute}{arguments(method)}"
+
+
+def surface():
+    for module in (importlib.import_module("gsics_jax" + suffix) for suffix in MODULES):
+        for name in module.__all__:
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    for name, command in gsics.commands.items():
+        yield from (f"gsics {name} {' '.join(option.opts + option.secondary_opts)}" for option in command.params)
+
+
+def test_the_public_surface_is_as_pinned():
+    assert sorted(surface()) == (Path(__file__).parent / "public_surface.txt").read_text().splitlines()
