@@ -84,6 +84,17 @@ def cycle_without_penalty(rng, size):
     return _correlation(_table(rng, rng.integers(5, 9), size)), np.where(is_edge, 0.0, np.inf), True
 
 
+def band_barely_solvable(rng, size):
+    """With no sample to spare, some clique is close to singular."""
+    width = rng.integers(1, min(size, 4))
+    return _correlation(_table(rng, width + 2, size)), np.where(_distance(size) <= width, 0.0, np.inf), True
+
+
+def band_with_too_few_samples(rng, size):
+    width = rng.integers(1, min(size, 5))
+    return _correlation(_table(rng, width + 1, size)), np.where(_distance(size) <= width, 0.0, np.inf), False
+
+
 def constant_column(rng, size, added=0.0):
     cov = _correlation(_table(rng, 2 * size, size))
     column = rng.integers(size)
@@ -128,11 +139,13 @@ KINDS = {
         mixed_units,
         indefinite_within_reach,
         band_without_penalty,
+        band_barely_solvable,
         cycle_without_penalty,
         constant_column_penalised,
         constant_column,
         negative_variance,
         singular_without_penalty,
+        band_with_too_few_samples,
         indefinite_out_of_reach,
     )
 }

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ..linalg import loops
 from ..linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, epsilon, inner, on_diagonal, outer
 from . import first_phase
-from .directions import Switch, newton_step, scaled_step
+from .directions import MOST_LONG_SOLVES, Switch, newton_step, scaled_step
 from .driver import Progress, Records, Report, Stop, drive
 from .landscape import Landscape, LogDeterminant, Point
 
@@ -113,6 +113,7 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
         is_due & (gap > tol) & (error > 0), 0.8 * jnp.fmin(gap - floor, 1) / error, state.gap_per_error
     )
     is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
+    is_stuck |= state.switch.long_solves > MOST_LONG_SOLVES
 
     drop, is_unbounded = jnp.zeros_like(shift), jnp.array(False)
     if can_shift:
@@ -128,7 +129,8 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
 
     def newton():
         cap = jnp.where(is_newton, switch.cg_cap, 0)  # Under `vmap` this branch runs for every member.
-        direction, cg_steps = newton_step(landscape, point, free, error, tol / (error * gap_per_error), cap)
+        gap_left = tol / (error * gap_per_error)
+        direction, cg_steps = newton_step(landscape, point, free, error, gap_left, cap, switch.is_damped)
         return direction, state.gradient_length, inner(point.precision, direction) / 2, cg_steps
 
     def gradient():

@@ -12,6 +12,9 @@ SETTLED_SHARE = 0.04
 """Newton steps begin once a step changes less than this share of the binding entries."""
 FEWEST_CG_STEPS = 3
 MOST_CG_STEPS = 200
+LONG_CG = 60
+MOST_LONG_SOLVES = 150
+"""After so many CG solves that ran into a long cap, the problem is too ill-conditioned to go on with."""
 CG_RTOL = 0.25
 PAUSE = 3
 
@@ -36,10 +39,10 @@ def scaled_step(
 
 
 def newton_step(
-    landscape: Landscape, point: Point, free: Mask, error: Scalar, gap_left: Scalar, cap: Count
+    landscape: Landscape, point: Point, free: Mask, error: Scalar, gap_left: Scalar, cap: Count, is_damped: Flag
 ) -> tuple[Matrix, Count]:
     """`gap_left` is the share of the present gap that `tol` allows. In float32, CG stops when that much would do."""
-    apply, precondition = landscape.curvature(point, free, error)
+    apply, precondition = landscape.curvature(point, free, error, is_damped)
     # Close to the optimum the model is exact, and a step can be worth many digits.
     rtol = jnp.clip(30 * jnp.sqrt(jnp.sqrt(error)), 1e-3, CG_RTOL)
     if error.dtype == jnp.float32:
@@ -62,10 +65,16 @@ class Switch(NamedTuple):
     promised_gain: Scalar
     """What the quadratic model expects of the pending Newton step, or zero."""
     was_capped: Flag
+    long_solves: Count
+
+    @property
+    def is_damped(self) -> Flag:
+        """Damping hurts when few entries bind and W is nearly singular. So each long CG solve tries the other way."""
+        return self.long_solves % 2 == 0
 
     @classmethod
     def begin(cls, like: Matrix) -> "Switch":
-        return cls(jnp.int32(FEWEST_CG_STEPS), jnp.int32(0), jnp.zeros((), like.dtype), jnp.array(False))
+        return cls(jnp.int32(FEWEST_CG_STEPS), jnp.int32(0), jnp.zeros((), like.dtype), jnp.array(False), jnp.int32(0))
 
     def review(self, gain: Scalar) -> "Switch":
         was_newton = self.promised_gain > 0
@@ -73,7 +82,9 @@ class Switch(NamedTuple):
         deserves_more = was_newton & self.was_capped & (gain > 0.8 * self.promised_gain)
         cap = jnp.where(deserves_more, jnp.minimum(self.cg_cap * 17 // 10, MOST_CG_STEPS), self.cg_cap)
         cap = jnp.where(fell_short, jnp.maximum(cap // 2, FEWEST_CG_STEPS), cap)
-        return self._replace(cg_cap=cap, pause=jnp.where(fell_short, PAUSE, jnp.maximum(self.pause - 1, 0)))
+        pause = jnp.where(fell_short, PAUSE, jnp.maximum(self.pause - 1, 0))
+        was_long = self.was_capped & (self.cg_cap >= LONG_CG)
+        return self._replace(cg_cap=cap, pause=pause, long_solves=self.long_solves + was_long.astype(jnp.int32))
 
     def wants_newton(self, free: Mask, free_before: Mask) -> Flag:
         excess = (free != free_before).astype(jnp.float32) - SETTLED_SHARE * (~free).astype(jnp.float32)

@@ -7,11 +7,13 @@ grows along a direction Z that costs nothing, `<cov, Z> + sum rho |Z| <= 0`, and
 import jax.numpy as jnp
 
 from .. import certificate, penalty
+from ..linalg import loops
 from ..linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, inner, matmul, outer
 from .landscape import LogDeterminant, Point, singular_level
 
 FIRST_SHIFT = 0.1
 SHIFT_GROWTH = 8.0
+SUSPICIOUS_SHIFT = 1e-2
 ROOM_USED = 0.8
 """The share of the dual's smallest eigenvalue that one drop of the shift takes."""
 
@@ -36,6 +38,25 @@ def _costs_nothing(landscape: LogDeterminant, direction: Matrix) -> Flag:
     return (cost < -error) | ((charge == 0) & (cost <= rounding))
 
 
+def _has_singular_clique(landscape: LogDeterminant, precision: Matrix, is_wanted: Flag) -> Flag:
+    """Whether `cov` is singular on a set of variables with no penalty among them, grown round the heaviest one.
+
+    Such sets overlap along a band, and their null vectors then blend into a direction that is never quite free.
+    """
+    cov, rho, _ = landscape.problem
+    weights, level = jnp.abs(precision[jnp.argmax(diagonal(precision))]), singular_level(cov)
+
+    def take_heaviest(carry):
+        rest, candidates, _ = carry
+        taken = jnp.argmax(jnp.where(candidates, weights, -1))
+        row, pivot = rest[taken], rest[taken, taken]
+        candidates &= (rho[taken] == 0) & (jnp.arange(len(cov)) != taken)
+        return rest - outer(row) / pivot, candidates, pivot
+
+    start = (cov, (diagonal(rho) == 0) & is_wanted, jnp.ones((), cov.dtype))
+    return loops.while_loop(lambda carry: carry[1].any() & (carry[2] > level), take_heaviest, start)[2] <= level
+
+
 def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Scalar, Flag]:
     """How far to lower the shift now, and whether the problem has been shown to have no solution."""
     sparse = landscape.box.sparsify(point.dual, point.precision)
@@ -46,5 +67,6 @@ def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Sca
     is_noise = (jnp.abs(vector) < 1e-4) & (landscape.problem.rho > 0).any(axis=1)
     trimmed = jnp.where(is_noise, 0, vector)
     is_unbounded = (is_centred & _costs_nothing(landscape, sparse)) | _costs_nothing(landscape, outer(trimmed))
+    is_unbounded |= _has_singular_clique(landscape, point.precision, (shift > 0) & (shift < SUSPICIOUS_SHIFT))
     room = ROOM_USED / largest
     return jnp.where(room >= shift, shift, jnp.where(is_centred, room, 0)), is_unbounded

@@ -50,7 +50,7 @@ class Landscape(eqx.Module):
     def is_safe_start(self, point: Point) -> Flag: ...
 
     @abc.abstractmethod
-    def curvature(self, point: Point, free: Mask, error: Scalar) -> tuple[Operator, Operator]:
+    def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
         """Minus the Hessian, and a preconditioner for its restriction to the free entries."""
 
     @abc.abstractmethod
@@ -84,11 +84,11 @@ class LogDeterminant(Landscape):
         # A singular matrix can pass a factorisation by the luck of rounding.
         return diagonal(point.precision).max() * 4 * singular_level(point.dual) < 1
 
-    def curvature(self, point: Point, free: Mask, error: Scalar) -> tuple[Operator, Operator]:
+    def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
         # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
         # the small curvatures to about that share, so W's dominant factors are damped to match.
         share = 1 - jnp.mean(free.astype(error.dtype))
-        damping = 2.5 * share / (1.05 - share)
+        damping = jnp.where(is_damped, 2.5 * share / (1.05 - share), 0)
         damped, _ = self._invert(point.precision + diagonal_matrix(damping * diagonal(point.precision)))
         return self._sandwich(point.precision), self._sandwich(damped)
 
@@ -136,7 +136,7 @@ class Clipped(Landscape):
     def is_safe_start(self, point: Point) -> Flag:
         return jnp.array(True)
 
-    def curvature(self, point: Point, free: Mask, error: Scalar) -> tuple[Operator, Operator]:
+    def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
         values, bounds = point.spectrum.values, self.problem.spectral_limits
         best = spectral.clipped_reciprocal(values, bounds)
         # The objective is flat between clipped eigenvectors. The ridge fades as the error does.
