@@ -1,6 +1,7 @@
 """Time gs.solve and its peers to within 1e-6 p of the optimum, each peer at the loosest tolerance that gets there."""
 
 import argparse
+import functools
 import statistics
 from typing import NamedTuple
 
@@ -28,21 +29,18 @@ class Time(NamedTuple):
 
 
 def other_cases(cases):
-    """Data that the solver's constants were not chosen on, apart from a few hundred columns of riboflavin and colon."""
+    """Problems that the solver's constants were not chosen on. The share of correlations above rho names each."""
 
-    def last_columns(name, size, rho):
-        return lambda: cases.off_diagonal(cases.correlation(cases.load(name)[:, -size:]), rho)
+    def first_columns(name, size, share):
+        cov = cases.correlation(cases.load(name)[:, :size])
+        return cases.off_diagonal(cov, np.quantile(abs(cov[np.triu_indices(size, 1)]), 1 - share))
 
-    chosen = [
-        ("fmri_aal90", 90, (0.4, 0.05)),
-        ("amgut", 127, (0.3, 0.05)),
-        ("colon", 200, (0.7, 0.2)),
-        ("srbct", 300, (0.5, 0.15)),
-        ("riboflavin", 500, (0.7, 0.3)),
-        ("colon", 700, (0.8,)),
-        ("srbct", 1000, (0.6, 0.3)),
-    ]
-    return {f"{name}{size}-{rho}": last_columns(name, size, rho) for name, size, rhos in chosen for rho in rhos}
+    sizes = [("fmri_aal90", 90), ("amgut", 127), ("srbct", 200), ("colon", 400), ("riboflavin", 700), ("srbct", 1000)]
+    return {
+        f"{name}-{size}-{share:.0%}": functools.partial(first_columns, name, size, share)
+        for name, size in sizes
+        for share in (0.02, 0.1, 0.4)
+    }
 
 
 def split_cases(cases):

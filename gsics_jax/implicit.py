@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 
 from . import penalty
 from .linalg import spectral
@@ -149,14 +149,10 @@ def _tangent(problem: Problem, change: Problem, at: Solution, like: Solution, to
         covariance = -symmetric_part(sandwich(at.covariance, precision))
         objective += gain
     poison = jnp.where(is_usable, 1, jnp.nan).astype(push.dtype)
-    zero = jax.tree.map(_zero_tangent, like)
+    zero = zero_from_primal(like)
     return dataclasses.replace(
         zero, precision=precision * poison, covariance=covariance, dual=dual, objective=objective
     )
-
-
-def _zero_tangent(leaf: jax.Array) -> Any:
-    return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def differentiable(

@@ -29,7 +29,7 @@ def as_array(value: Any, name: str) -> AnyArray:
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     else:
         try:
-            array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+            array = np.asarray(getattr(value, "toarray", lambda: value)())
             if array.dtype.kind in "OUS" and value is not None:
                 array = array.astype(float)
         except (TypeError, ValueError) as error:

@@ -9,6 +9,7 @@ from jax import lax
 
 from . import certificate, implicit
 from . import problem as problems
+from .linalg import loops
 from .linalg.basic import Flag, Mask, Matrix, Scalar, is_traced
 from .linalg.spectral import Bounds
 from .problem import Problem
@@ -76,6 +77,7 @@ def prepare(call: Call) -> tuple[Problem, Flag]:
 
 @jax.jit(static_argnames="polish")
 def run_prepared(problem: Problem, settings: Settings, polish: bool) -> Solution:
+    problem, settings = loops.vary_together((problem, settings))
     solution = (_differentiable_when_polished if polish else _differentiable)(problem, lax.stop_gradient(settings))
     return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
 

@@ -89,7 +89,8 @@ def solve_batch(
     if bounds is not None:
         given["lower"], given["upper"] = inputs.bound_pair(bounds)
 
-    batched, shared = {}, {"solver": solver}
+    batched: dict[str, Any] = {}
+    shared: dict[str, Any] = {"solver": solver}
     for name, value in given.items():
         if value is not None:
             array = inputs.as_array(value, name)

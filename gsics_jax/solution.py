@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .linalg.basic import is_traced
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an int32 array that compares with these."""
@@ -90,7 +92,7 @@ class Solution(eqx.Module):
 def _is_printable(solution: Solution) -> bool:
     """False for the trees of tracers, tangents and shapes that transforms build in a solution's form."""
     leaves = (solution.precision, solution.gap, solution.status, solution.steps)
-    is_concrete = all(eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    is_concrete = all(map(eqx.is_array, leaves)) and not is_traced(leaves)
     return (
         is_concrete
         and solution.status.dtype == np.int32

@@ -255,10 +255,10 @@ def test_several_batches_in_one_program_do_not_hang(bounds):
 
 CACHED = """
 import jax, gsics_jax as gs
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+misses = []
+jax.monitoring.register_event_listener(lambda event, **_: misses.append(event.endswith("cache_misses")))
 jax.grad(lambda rho: gs.solve([[1.0, 0.5], [0.5, 1.0]], rho).precision.sum())(0.1)
-print(sum(hits))
+print(sum(misses))
 """
 
 
@@ -267,4 +267,4 @@ def test_the_persistent_cache_is_used(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     first, second = (int(subprocess.check_output([sys.executable, "-c", CACHED], env=environment)) for _ in range(2))
-    assert first == 0 and second == len(list(tmp_path.glob("*-cache"))) > 0
+    assert first > 0 and second == 0

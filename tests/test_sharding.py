@@ -68,6 +68,15 @@ def test_the_solve_works_inside_a_users_shard_map(options):
     np.testing.assert_allclose(gradient, central_difference(plain, 0.1, 1.0), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_every_stage_works_inside_a_users_shard_map():
+    covs, spec = np.stack([correlation(60, 130, seed) for seed in range(2)]), PartitionSpec("a")
+    solve = jax.vmap(lambda cov, rho: gs.solve(cov, rho).objective)
+    spread = jax.shard_map(solve, mesh=Mesh(jax.devices()[:2], "a"), in_specs=spec, out_specs=spec)
+    expected = [gs.solve(covs[0], 0.45).objective, gs.solve(covs[1], 0.003).objective]
+    np.testing.assert_allclose(jax.jit(spread)(covs, np.array([0.45, 0.003])), expected, atol=130e-9)
+
+
 PROCESS = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)

@@ -30,7 +30,7 @@ def compiled_whole(function: Callable[..., T]) -> Callable[..., T]:
     call = jax.jit(function)
 
     @functools.wraps(function)
-    def marked(*arguments: Any) -> T:
+    def marked(*arguments: Any) -> Any:
         return set_xla_metadata(call(*arguments), xla_cpu_small_call="true", inlineable="false")
 
     return sequential_vmap(marked)
@@ -78,7 +78,8 @@ def where_true(flags: Bool[Array, " n"]) -> tuple[UInt32[Array, " n"], Index]:
     stride = -(-len(flags) // BITS)
     padded = jnp.pad(flags, (0, BITS * stride - len(flags)))
     # Folding the flags into words lets the scalar loops skip the false ones.
-    words = sum(padded[bit * stride : (bit + 1) * stride].astype(jnp.uint32) << bit for bit in range(BITS))
+    planes = [padded[bit * stride : (bit + 1) * stride].astype(jnp.uint32) << bit for bit in range(BITS)]
+    words = functools.reduce(jnp.add, planes)
 
     def visit(place, carry):
         def take_highest(carry):
@@ -111,6 +112,6 @@ def inner_at(left: Array, right: Array, positions: Array, count: Index) -> Array
 
 
 def widened(matrix: Array) -> Array:
-    """Pad each row with zeros to an odd number of cache lines, so that a column does not crowd into a few cache sets."""
+    """Pad the rows with zeros to an odd number of cache lines, which spreads a column over the cache."""
     line = 64 // matrix.dtype.itemsize
     return jnp.pad(matrix, ((0, 0), (0, (-(-len(matrix) // line) | 1) * line - len(matrix))))

@@ -16,7 +16,7 @@ def _varying_axes(leaf: Any) -> frozenset:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
-def _vary_together(tree: T, *others: Any) -> T:
+def vary_together(tree: T, *others: Any) -> T:
     """Mark every leaf as varying over each mesh axis that any of them varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -26,22 +26,30 @@ def _vary_together(tree: T, *others: Any) -> T:
 
 def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T, like: Any = None) -> T:
     """`like` is data that the body reads, where `start` itself is a constant."""
-    return lax.while_loop(keep_going, lambda carry: _vary_together(body(carry), carry), _vary_together(start, like))
+    return lax.while_loop(keep_going, lambda carry: vary_together(body(carry), carry), vary_together(start, like))
+
+
+def _replace_if(condition: Flag, branch: Callable[[], T], otherwise: T) -> T:
+    return while_loop(lambda carry: carry[0], lambda _: (jnp.array(False), branch()), (condition, otherwise))[1]
 
 
 def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], like: Any = None) -> T:
     """`like` is data that the branches read, where `condition` itself is a constant."""
+    if jax.sharding.get_abstract_mesh().manual_axes and _varying_axes(condition):
+        # JAX cannot `vmap` such a `cond` if a branch reads a constant, but it can a loop of one trip or none.
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_false))
+        return _replace_if(condition, if_true, _replace_if(~condition, if_false, blank))
     return lax.cond(
         condition,
-        lambda: _vary_together(if_true(), condition, like),
-        lambda: _vary_together(if_false(), condition, like),
+        lambda: vary_together(if_true(), condition, like),
+        lambda: vary_together(if_false(), condition, like),
     )
 
 
 def on_cpu(if_cpu: Callable[[], T], otherwise: Callable[[], T], like: Any = None) -> T:
     """Only the branch for the platform is compiled."""
     return lax.platform_dependent(
-        cpu=lambda: _vary_together(if_cpu(), like), default=lambda: _vary_together(otherwise(), like)
+        cpu=lambda: vary_together(if_cpu(), like), default=lambda: vary_together(otherwise(), like)
     )
 
 

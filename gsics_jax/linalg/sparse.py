@@ -61,7 +61,7 @@ def _invert(matrix: Matrix, order: UInt32[Array, " p"], blank: Matrix) -> tuple[
 
 
 def inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    """The log-determinant is not finite if the matrix is not positive definite, and NaN if its factor would fill in too far."""
+    """The log-determinant is NaN where this gives up. As ever, it is not finite for an indefinite matrix."""
     degrees = jnp.sum((matrix != 0).astype(jnp.float32), axis=1)
     # Variables with few edges go first, which keeps the fill low.
     order = jnp.argsort(degrees).astype(jnp.uint32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...certificate import Iterate, raised_ceiling
 from ...linalg import loops, spectral
-from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, symmetric_part
+from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, symmetric_part
 from ...penalty import Box, finite_part
 from ...problem import Problem
 from ...solution import Status
@@ -37,7 +37,7 @@ class _Pass(NamedTuple):
 
 
 def check_option(name: str, value: Any, above: float, below: float = np.inf) -> None:
-    if value is None or isinstance(value, jax.core.Tracer):
+    if value is None or is_traced(value):
         return
     if not np.all((np.asarray(value) > above) & (np.asarray(value) < below)):
         raise ValueError(f"{name} must lie strictly between {above:g} and {below:g}, but got {value}.")
@@ -64,7 +64,7 @@ class Rounds(Solver):
         check_option("beta_0", None if self.beta_0 is None else jnp.minimum(self.beta_0, 1.0), 0)
         for name, above in [("rho_0", 0), ("r_rho", 1), ("eps_o", 0), ("eps_c", 0)]:
             value = getattr(self, name)
-            if np.ndim(value) == 2 and not isinstance(value, jax.core.Tracer):
+            if np.ndim(value) == 2 and not is_traced(value):
                 value = np.asarray(value)[~np.eye(*np.shape(value), dtype=bool)]
             check_option(name, value, above)
 
