@@ -150,10 +150,9 @@ def call(
     max_steps: Any = None,
     init: Solution | None = None,
 ) -> Call:
-    if solver is None:
-        solver = _DEFAULT_SOLVER
-    elif not isinstance(solver, Solver):
+    if not (solver is None or isinstance(solver, Solver)):
         raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
+    solver = _DEFAULT_SOLVER if solver is None else solver.for_problem(size, dtype)
     limits = stop(
         solver.default_tol(dtype) * size if tol is None else tol,
         solver.default_max_steps if max_steps is None else max_steps,
@@ -164,7 +163,7 @@ def call(
         rho=penalty(rho, penalize_diagonal, size, dtype),
         zeros=known_zeros(zeros, size),
         bounds=eigenvalue_bounds(bounds, dtype),
-        settings=Settings(solver.for_problem(size, dtype), limits, guess(init, size, dtype), cast(np.True_, bool)),
+        settings=Settings(solver, limits, guess(init, size, dtype), cast(np.True_, bool)),
         penalize_diagonal=bool(penalize_diagonal),
         polish=tol is None and not isinstance(solver, Tuned),
     )

@@ -36,7 +36,7 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
 
 
 def _tuned_tol(settings: Settings, size: int) -> Scalar:
-    return jnp.full_like(settings.stop.tol, Tuned().default_tol(settings.stop.tol.dtype) * size)
+    return jnp.full_like(settings.stop.tol, Tuned.default_tol(settings.stop.tol.dtype) * size)
 
 
 def _polish(problem: Problem, settings: Settings, solution: Solution) -> Solution:

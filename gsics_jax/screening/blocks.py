@@ -15,7 +15,7 @@ from ..linalg.basic import Flag, Mask
 SMALLEST_BIN = 32
 FILLED_BIN = 128
 """Small blocks share bins of this size, below which the cost of a call exceeds that of its solve."""
-SCREEN_FROM_SIZE = 200
+SCREEN_FROM_SIZE = 300
 
 Labels = Int[np.ndarray, " p"]
 

@@ -131,8 +131,9 @@ class Solver(eqx.Module):
         """A copy with its options checked against the problem and cast to its dtype."""
         return self
 
+    @staticmethod
     @abc.abstractmethod
-    def default_tol(self, dtype: jnp.dtype) -> float:
+    def default_tol(dtype: jnp.dtype) -> float:
         """Per variable."""
 
     @abc.abstractmethod

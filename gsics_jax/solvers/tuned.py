@@ -188,7 +188,8 @@ class Tuned(Solver):
     def __check_init__(self):
         check_record(self.record)
 
-    def default_tol(self, dtype: jnp.dtype) -> float:
+    @staticmethod
+    def default_tol(dtype: jnp.dtype) -> float:
         return 1e-9 if dtype == jnp.float64 else 1e-6
 
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:

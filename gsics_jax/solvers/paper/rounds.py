@@ -84,7 +84,8 @@ class Rounds(Solver):
     def has_own_rule(self) -> bool:
         return self.eps_o is not None
 
-    def default_tol(self, dtype: jnp.dtype) -> float:
+    @staticmethod
+    def default_tol(dtype: jnp.dtype) -> float:
         return 1e-4
 
     def for_problem(self, size: int, dtype: jnp.dtype) -> Self:
