@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
 from . import penalty
-from .linalg import spectral
+from .linalg import sparse, spectral
 from .linalg.basic import (
     Flag,
     Mask,
@@ -20,6 +20,7 @@ from .linalg.basic import (
     diagonal,
     epsilon,
     inner,
+    matmul,
     outer,
     power_of_two,
     sandwich,
@@ -65,7 +66,7 @@ def _accuracy(like: Matrix, tol: Scalar) -> Scalar:
         return jnp.full_like(tol, 1e-5)
     if len(like) < MIXED_PRECISION_FROM_SIZE:
         return jnp.full_like(tol, 1e-11)
-    return jnp.clip(0.02 * jnp.sqrt(tol / len(like)), 1e-10, 1e-6)
+    return jnp.clip(0.04 * jnp.sqrt(tol / len(like)), 1e-10, 2e-6)
 
 
 def _restricted(mask: Mask, operator: Operator) -> Operator:
@@ -79,9 +80,11 @@ def _change_without_bounds(at: Solution, support: Mask, push: Matrix, rtol: Scal
 
     def system(dtype):
         outside, inside = covariance.astype(dtype), precision.astype(dtype)
+        is_main_work = dtype == jnp.float32 and len(push) >= MIXED_PRECISION_FROM_SIZE
+        product = sparse.product_for(support) if is_main_work else matmul
         return (
-            _restricted(support, lambda change: sandwich(outside, change)),
-            _restricted(support, lambda residual: sandwich(inside, residual)),
+            _restricted(support, lambda change: matmul(outside, product(change, outside))),
+            _restricted(support, lambda residual: product(inside, product(residual, inside))),
         )
 
     use_float32 = push.dtype == jnp.float64 and len(push) >= MIXED_PRECISION_FROM_SIZE

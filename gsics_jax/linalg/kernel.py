@@ -19,6 +19,8 @@ from jaxtyping import Array, Bool, UInt32
 from . import loops
 
 BITS = 8
+ROWS_AT_ONCE = 4
+"""Adding several rows in one pass saves loads and stores of the total."""
 
 T = TypeVar("T")
 Index = UInt32[Array, ""]
@@ -95,11 +97,13 @@ def where_true(flags: Bool[Array, " n"]) -> tuple[UInt32[Array, " n"], Index]:
 def combine_rows(matrix: Array, weights: Array, positions: Array, count: Index) -> Array:
     """`weights @ matrix` over the first `count` of `positions`."""
 
-    def add(place, total):
-        row = get(positions, place)
-        return total + get(weights, row) * get(matrix, row)
+    def add(group, total):
+        for place in (ROWS_AT_ONCE * group + offset for offset in range(ROWS_AT_ONCE)):
+            row = get(positions, lax.min(place, count - 1))
+            total += lax.select(place < count, get(weights, row), jnp.zeros((), total.dtype)) * get(matrix, row)
+        return total
 
-    return repeat(count, add, jnp.zeros(matrix.shape[1], matrix.dtype))
+    return repeat((count + ROWS_AT_ONCE - 1) // ROWS_AT_ONCE, add, jnp.zeros(matrix.shape[1], matrix.dtype))
 
 
 def inner_at(left: Array, right: Array, positions: Array, count: Index) -> Array:

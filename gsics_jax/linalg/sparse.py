@@ -1,13 +1,17 @@
-"""A product and an inverse that skip the zeros of a sparse matrix held in a dense array. For the CPU only."""
+"""A product and an inverse that skip the zeros of a sparse matrix held in a dense array. They pay on the CPU only."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from . import kernel, loops
-from .basic import Flag, Matrix, Scalar, diagonal
+from . import basic, kernel, loops
+from .basic import Flag, Mask, Matrix, Scalar, diagonal
 from .kernel import get, index, put
 
+PRODUCT_LIMIT = 0.12
+"""A matrix with more than this share of nonzero entries is quicker to multiply whole."""
 FILL_LIMIT = 1 / 14
 """A factor with more than this share of p^2 entries is slower than dense products."""
 
@@ -18,6 +22,19 @@ def matmul(sparse: Matrix, dense: Matrix) -> Matrix:
         return put(rows, kernel.combine_rows(dense, get(rows, i), *kernel.where_true(get(rows, i) != 0)), i)
 
     return kernel.repeat(index(len(sparse)), multiply_row, sparse)
+
+
+def product_for(pattern: Mask) -> Callable[[Matrix, Matrix], Matrix]:
+    """The quickest product, on any platform, for left factors that are zero outside `pattern`."""
+    is_sparse = jnp.mean(pattern.astype(jnp.float32)) < PRODUCT_LIMIT
+
+    def product(left: Matrix, right: Matrix) -> Matrix:
+        def dense():
+            return basic.matmul(left, right)
+
+        return loops.on_cpu(lambda: loops.cond(is_sparse, lambda: matmul(left, right), dense), dense)
+
+    return product
 
 
 @kernel.compiled_whole
