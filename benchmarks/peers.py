@@ -44,10 +44,11 @@ def _in_r(package, call):
     return Peer(lambda: has_r_package(package), run)
 
 
-def _sklearn(cov, rho, tolerance):
+def sklearn_precision(cov, rho, tolerance):
     from sklearn.covariance import graphical_lasso
 
-    return graphical_lasso(cov, rho, tol=tolerance, enet_tol=min(tolerance, 1e-4), max_iter=1000)[1]
+    # With the default enet_tol, its outer loop often cannot reach tol and runs to max_iter.
+    return graphical_lasso(cov, rho, tol=tolerance, enet_tol=min(1e-4 * tolerance, 1e-6), max_iter=1000)[1]
 
 
 def _gglasso(cov, rho, tolerance):
@@ -92,7 +93,7 @@ PEERS = {
     "glassoFast": _in_r("glassoFast", "glassoFast(S, rho, thr = tolerance)$wi"),
     "QUIC": _in_r("QUIC", "QUIC(S, rho, tol = tolerance, msg = 0)$X"),
     "glasso": _in_r("glasso", "glasso(S, rho, thr = tolerance)$wi"),
-    "scikit-learn": _in_python("sklearn", _sklearn),
+    "scikit-learn": _in_python("sklearn", sklearn_precision),
     "GGLasso": _in_python("gglasso", _gglasso),
 }
 

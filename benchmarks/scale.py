@@ -12,6 +12,7 @@ import numpy as np
 
 import gsics_jax as gs
 from benchmarks.common import machine, median_seconds, timed
+from benchmarks.peers import sklearn_precision
 from tests.reference import objective
 
 
@@ -27,16 +28,15 @@ def chain_covariance(size, samples, seed=0):
 
 
 def batch():
-    from sklearn.covariance import graphical_lasso
-
     covs, rho = np.stack([chain_covariance(20, 50, seed) for seed in range(1000)]), 0.1
     solve = jax.jit(jax.vmap(lambda cov: gs.solve(cov, rho, tol=2e-5)))
     ours, solutions = median_seconds(lambda: solve(covs)), solve(covs)
     assert solutions.converged.all()
     warnings.simplefilter("ignore")
+    sklearn_precision(covs[0], rho, 0.1)
     for tolerance in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
         start = time.perf_counter()
-        fits = [graphical_lasso(cov, rho, tol=tolerance, enet_tol=min(tolerance, 1e-4))[1] for cov in covs]
+        fits = [sklearn_precision(cov, rho, tolerance) for cov in covs]
         theirs = time.perf_counter() - start
         reached = [objective(cov, rho * (1 - np.eye(20)), fit) for cov, fit in zip(covs, fits, strict=True)]
         # scikit-learn gets the benefit of our gap, and of one miss in a hundred.

@@ -14,7 +14,7 @@ from benchmarks.peers import PEERS, r_blas
 from gsics_jax.linalg.basic import matmul
 
 ACCURACY = 1e-6
-TOLERANCES = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 ALWAYS_MEASURED = 4
 """A peer is followed until it is this many times slower than gs.solve, or for `--limit` seconds if that is longer."""
 

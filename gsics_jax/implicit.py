@@ -10,8 +10,9 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
 from . import penalty
-from .linalg import sparse, spectral
+from .linalg import loops, sparse, spectral
 from .linalg.basic import (
+    Count,
     Flag,
     Mask,
     Matrix,
@@ -39,6 +40,22 @@ System = Callable[[Any], tuple[Operator, Operator]]
 """Gives an operator and its preconditioner in a dtype."""
 
 
+def _refined_in_float32(system: System, rhs: Matrix, rtol: Scalar, cap: Count) -> tuple[Matrix, Matrix, Scalar]:
+    """A solution, its true residual, and the size of `rhs` in CG's measure. Each round is worth about five digits."""
+    apply, _ = system(rhs.dtype)
+
+    def refine(carry):
+        rounds, solution, residual, first_error = carry
+        floor = (rtol**2 / 3 * first_error).astype(jnp.float32)
+        rough = conjugate_gradient(*system(jnp.float32), residual.astype(jnp.float32), 1e-5, cap, floor)
+        solution += jnp.where(rough.last_error < rough.first_error, rough.solution.astype(rhs.dtype), 0)
+        first_error = jnp.where(rounds == 0, rough.first_error.astype(rhs.dtype), first_error)
+        return rounds + 1, solution, rhs - apply(solution), first_error
+
+    start = (jnp.int32(0), jnp.zeros_like(rhs), rhs, jnp.zeros_like(rtol))
+    return loops.while_loop(lambda carry: carry[0] < 2, refine, start)[1:]
+
+
 def _checked_solve(system: System, rhs: Matrix, rtol: Scalar, is_usable: Flag, use_float32: bool) -> Matrix:
     """Solve to `rtol`, or give NaN."""
     size = jnp.abs(rhs).max()
@@ -47,11 +64,8 @@ def _checked_solve(system: System, rhs: Matrix, rtol: Scalar, is_usable: Flag, u
     cap = jnp.where(is_usable & (size > 0) & jnp.isfinite(size), MOST_CG_STEPS, 0)
     apply, precondition = system(rhs.dtype)
     if use_float32:
-        rough_rtol = jnp.maximum(rtol / 2, 3e-7).astype(jnp.float32)
-        rough = conjugate_gradient(*system(jnp.float32), rhs.astype(jnp.float32), rough_rtol, jnp.minimum(cap, 300))
-        first_error = rough.first_error.astype(rhs.dtype)
-        start = jnp.where(rough.last_error < rough.first_error, rough.solution.astype(rhs.dtype), 0)
-        result = conjugate_gradient(apply, precondition, rhs - apply(start), 0.0, cap, rtol**2 * first_error)
+        start, residual, first_error = _refined_in_float32(system, rhs, rtol, jnp.minimum(cap, 300))
+        result = conjugate_gradient(apply, precondition, residual, 0.0, cap, rtol**2 * first_error)
         solution = start + result.solution
     else:
         result = conjugate_gradient(apply, precondition, rhs, rtol, cap)
