@@ -83,17 +83,10 @@ def solve_each(
     yield collect()
 
 
-def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    """JAX takes over a buffer without a copy only if it starts on a 64-byte boundary."""
-    buffer = np.zeros(size * size + 16, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[start : start + size * size].reshape(size, size)
-
-
 def _on_host(call: Call, bins: list[Bin]) -> Solution:
     """One compiled call a bin, so that a new split compiles nothing but new sizes."""
     call = jax.tree.map(np.asarray, call)
-    matrices = {name: _aligned_zeros(len(call.cov), call.cov.dtype) for name in MATRICES}
+    matrices = {name: memory.aligned_zeros(call.cov.shape, call.cov.dtype) for name in MATRICES}
     parts = []
     for bin, (part, numbers) in zip(bins, solve_each(call, bins), strict=True):
         count = len(bin.members)

@@ -87,11 +87,15 @@ class Family:
         return warm.extend(trail, rho, solution.precision, solution.dual), solution
 
     def walk(self, rhos: np.ndarray) -> Iterator[tuple[int, Solution]]:
-        """Each index with its solution, from the largest rho down. Only the last solution is held."""
+        """Each index with its solution, from the largest rho down. The next runs while the caller reads one."""
         rhos, trail = inputs.cast(rhos, self.dtype), self.begin()
+        running = []
         for index in np.argsort(-rhos, kind="stable"):
             trail, solution = self.step(trail, rhos[index])
-            yield int(index), jax.block_until_ready(solution)
+            running.append((int(index), solution))
+            if len(running) > 1:
+                yield jax.block_until_ready(running.pop(0))
+        yield from jax.block_until_ready(running)
 
     def raise_if_invalid(self, rho: float, solution: Solution) -> None:
         if int(solution.status) == Status.INVALID_INPUT:

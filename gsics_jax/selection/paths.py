@@ -22,7 +22,7 @@ MATRICES_PER_POINT = 6
 def path(
     cov: Any, rhos: Any, *, weights: Any = None, progress: bool | None = None, throw: bool | None = None, **options: Any
 ) -> Solution:
-    """Solve for every penalty in `rhos`, from the largest down, each solve starting from the last two.
+    """Solve for every penalty in `rhos`, from the largest down, each solve starting from those before it.
 
     Every point has its own certificate, and all run one compiled program. The path works under `jit`, `vmap` and
     derivatives.
@@ -62,7 +62,7 @@ def path(
             first_failure = first_failure or cause
         # NumPy gathers the points without compiling a program for each length of grid.
         if stacked is None:
-            stacked = jax.tree.map(lambda leaf: np.empty((len(rhos), *leaf.shape), leaf.dtype), solution)
+            stacked = jax.tree.map(lambda leaf: memory.aligned_zeros((len(rhos), *leaf.shape), leaf.dtype), solution)
         for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(solution), strict=True):
             rows[index] = leaf
     assert stacked is not None
@@ -70,7 +70,7 @@ def path(
         stopped = rhos[~stacked.converged]
         message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return jax.device_put(stacked)
+    return jax.device_put(stacked, may_alias=True)
 
 
 def _check_fits(family: Family, count: int) -> None:
