@@ -100,7 +100,7 @@ def compare(cases, name, cov, rho, peers, limit):
     times = {peer: time_peer(PEERS[peer], cov, rho, is_accurate, limit) for peer in peers}
     fastest = min(times.values(), default=Time(np.nan))
     ratio = Time(fastest.seconds / ours, fastest.note)
-    print_row(name, size, ours, round(ours / one_product), f"{max(first - ours, 0):.1f}", *times.values(), ratio)
+    print_row(name, size, ours, ours / one_product, f"{max(first - ours, 0):.1f}", *times.values(), ratio)
     return ratio.seconds
 
 
