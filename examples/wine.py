@@ -19,5 +19,5 @@ print(f"The objective is within {choice.solution.gap:.1e} of its optimum.")
 slope = jax.grad(lambda rho: gs.log_likelihood(gs.solve(cov, rho).precision, cov))(choice.rho)
 print(f"The gradient of the log-likelihood in rho is {slope:.3f}.")
 
-plot.graph(choice, names=wine.columns).figure.savefig("wine.png")
+plot.graph(choice, names=wine.columns).figure.savefig("wine.png", bbox_inches="tight")
 print("Wrote wine.png.")

@@ -47,14 +47,17 @@ def _has_singular_clique(landscape: LogDeterminant, precision: Matrix, is_wanted
     weights, level = jnp.abs(precision[jnp.argmax(diagonal(precision))]), singular_level(cov)
 
     def take_heaviest(carry):
-        rest, candidates, _ = carry
+        """Row i of `residuals` is variable i less its regression on those taken, and `rest` is their covariance."""
+        rest, residuals, candidates, _ = carry
         taken = jnp.argmax(jnp.where(candidates, weights, -1))
-        row, pivot = rest[taken], rest[taken, taken]
+        row, pivot, residual = rest[taken], rest[taken, taken], residuals[taken]
         candidates &= (rho[taken] == 0) & (jnp.arange(len(cov)) != taken)
-        return rest - outer(row) / pivot, candidates, pivot
+        shares = (row / pivot)[:, None]
+        eigenvalue_bound = pivot / inner(residual, residual)
+        return rest - shares * row[None, :], residuals - shares * residual[None, :], candidates, eigenvalue_bound
 
-    start = (cov, (diagonal(rho) == 0) & is_wanted, jnp.ones((), cov.dtype))
-    return loops.while_loop(lambda carry: carry[1].any() & (carry[2] > level), take_heaviest, start)[2] <= level
+    start = (cov, jnp.eye(len(cov), dtype=cov.dtype), (diagonal(rho) == 0) & is_wanted, jnp.ones((), cov.dtype))
+    return loops.while_loop(lambda carry: carry[2].any() & (carry[3] > level), take_heaviest, start)[3] <= level
 
 
 def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Scalar, Flag]:
