@@ -90,6 +90,11 @@ def band_barely_solvable(rng, size):
     return _correlation(_table(rng, width + 2, size)), np.where(_distance(size) <= width, 0.0, np.inf), True
 
 
+def band_with_a_small_penalty(rng, size):
+    cov, zeros, _ = band_barely_solvable(rng, size)
+    return cov, zeros + _penalty(rng, size, -4, -1), True
+
+
 def band_with_too_few_samples(rng, size):
     width = rng.integers(1, min(size, 5))
     return _correlation(_table(rng, width + 1, size)), np.where(_distance(size) <= width, 0.0, np.inf), False
@@ -140,6 +145,7 @@ KINDS = {
         indefinite_within_reach,
         band_without_penalty,
         band_barely_solvable,
+        band_with_a_small_penalty,
         cycle_without_penalty,
         constant_column_penalised,
         constant_column,

@@ -75,7 +75,9 @@ def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
         # The slopes give a short step's gain without the cancellation in the difference of values.
         gain = jnp.where(jnp.abs(slope - end_slope) < 0.01, (slope + end_slope) / 2, gain)
         has_gained = gain >= SUFFICIENT_GAIN * jnp.maximum(slope, 0)
-        is_good = jnp.where(has_started & (state.drop == 0), has_gained, landscape.is_safe_start(point))
+        is_good = jnp.where(
+            has_started & (state.drop == 0), has_gained, landscape.is_safe_start(point, ~has_started & (length == 0))
+        )
         return _Trial(point, length, shift, gain, jnp.isfinite(point.value) & is_good, last.count + 1)
 
     def keep_trying(last: _Trial) -> Flag:

@@ -26,6 +26,8 @@ from ..linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
 from ..penalty import Box
 from ..problem import Problem
 
+CRAMPED_PRECISION = 50
+
 
 class Point(NamedTuple):
     dual: Matrix
@@ -47,7 +49,7 @@ class Landscape(eqx.Module):
     def evaluate(self, dual: Matrix) -> Point: ...
 
     @abc.abstractmethod
-    def is_safe_start(self, point: Point) -> Flag: ...
+    def is_safe_start(self, point: Point, is_base: Flag) -> Flag: ...
 
     @abc.abstractmethod
     def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
@@ -80,9 +82,12 @@ class LogDeterminant(Landscape):
     def evaluate(self, dual: Matrix) -> Point:
         return Point(dual, *self._invert(dual))
 
-    def is_safe_start(self, point: Point) -> Flag:
+    def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
+        largest = diagonal(point.precision).max()
+        # With known zeros the answer can be far from a nearly singular base. The first phase gets there much sooner.
+        is_cramped = is_base & (largest > CRAMPED_PRECISION) & (self.problem.rho.max() > 1)
         # A singular matrix can pass a factorisation by the luck of rounding.
-        return diagonal(point.precision).max() * 4 * singular_level(point.dual) < 1
+        return ~is_cramped & (largest * 4 * singular_level(point.dual) < 1)
 
     def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
         # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
@@ -133,7 +138,7 @@ class Clipped(Landscape):
     def blank(self, dual: Matrix) -> Point:
         return super().blank(dual)._replace(spectrum=spectral.Spectrum(jnp.zeros_like(dual[0]), jnp.zeros_like(dual)))
 
-    def is_safe_start(self, point: Point) -> Flag:
+    def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
         return jnp.array(True)
 
     def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:

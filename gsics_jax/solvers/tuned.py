@@ -47,7 +47,8 @@ def _search(
     )
     has_started = state.point.value > -jnp.inf
     sparse = jnp.where(has_started, box.sparsify(state.point.dual, state.point.precision), 0).astype(dtype)
-    dual = Box.around(problem.cov, problem.rho).snap(symmetric_part(state.point.dual).astype(dtype), sparse)
+    reached = jnp.where(has_started, symmetric_part(state.point.dual), target)
+    dual = Box.around(problem.cov, problem.rho).snap(reached.astype(dtype), sparse)
     infinity = jnp.full_like(stop.tol, jnp.inf)
     is_near = progress.is_at(Status.CONVERGED)
     gap = loops.cond(is_near, lambda: certificate.local_gap(problem, sparse, dual)[0], lambda: infinity)
