@@ -3,7 +3,6 @@
 docs/method.md derives the bounds and their rounding allowances.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from .linalg.basic import (
     Count,
     Flag,
     Matrix,
+    Product,
     Scalar,
     Vector,
     balancing_scale,
@@ -44,9 +44,6 @@ class Iterate(NamedTuple):
     status: Count
     steps: Count
     stats: dict[str, Array]
-
-
-Product = Callable[[Matrix, Matrix], Matrix]
 
 
 def squared_mismatch(precision: Matrix, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:

@@ -12,6 +12,7 @@ from jax.custom_derivatives import zero_from_primal
 from . import penalty
 from .linalg import loops, sparse, spectral
 from .linalg.basic import (
+    FLOAT32_FROM_SIZE,
     Count,
     Flag,
     Mask,
@@ -32,7 +33,6 @@ from .linalg.inverse import inverse_and_logdet
 from .problem import Problem
 from .solution import Solution, Status
 
-MIXED_PRECISION_FROM_SIZE = 129
 MOST_CG_STEPS = 5000
 
 Solve = Callable[[Problem, Any], Solution]
@@ -78,7 +78,7 @@ def _accuracy(like: Matrix, tol: Scalar) -> Scalar:
     """The relative residual to solve to: well below the error that a gap of `tol` leaves in the solution itself."""
     if like.dtype != jnp.float64:
         return jnp.full_like(tol, 1e-5)
-    if len(like) < MIXED_PRECISION_FROM_SIZE:
+    if len(like) < FLOAT32_FROM_SIZE:
         return jnp.full_like(tol, 1e-11)
     return jnp.clip(0.04 * jnp.sqrt(tol / len(like)), 1e-10, 2e-6)
 
@@ -94,14 +94,14 @@ def _change_without_bounds(at: Solution, support: Mask, push: Matrix, rtol: Scal
 
     def system(dtype):
         outside, inside = covariance.astype(dtype), precision.astype(dtype)
-        is_main_work = dtype == jnp.float32 and len(push) >= MIXED_PRECISION_FROM_SIZE
+        is_main_work = dtype == jnp.float32 and len(push) >= FLOAT32_FROM_SIZE
         product = sparse.product_for(support) if is_main_work else matmul
         return (
             _restricted(support, lambda change: matmul(outside, product(change, outside))),
             _restricted(support, lambda residual: product(inside, product(residual, inside))),
         )
 
-    use_float32 = push.dtype == jnp.float64 and len(push) >= MIXED_PRECISION_FROM_SIZE
+    use_float32 = push.dtype == jnp.float64 and len(push) >= FLOAT32_FROM_SIZE
     change = lax.custom_linear_solve(
         lambda change: jnp.where(support, sandwich(covariance, change), 0),
         jnp.where(support, -push * scale, 0),

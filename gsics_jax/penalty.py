@@ -53,6 +53,10 @@ class Box(NamedTuple):
     def project(self, dual: Matrix) -> Matrix:
         return jnp.clip(dual, self.lower, self.upper)
 
+    def side(self, dual: Matrix) -> Matrix:
+        """1 at the upper limit, -1 at the lower, and 0 between them or where the two meet."""
+        return (dual >= self.upper).astype(dual.dtype) - (dual <= self.lower).astype(dual.dtype)
+
     def binding(self, dual: Matrix, precision: Matrix) -> Mask:
         """The entries at a limit that the gradient, `precision`, pushes against."""
         at_limit = ((dual >= self.upper) & (precision > 0)) | ((dual <= self.lower) & (precision < 0))

@@ -1,5 +1,6 @@
 """Products and small matrix helpers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,10 @@ Vector = Float[Array, " p"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
+Product = Callable[[Matrix, Matrix], Matrix]
+
+FLOAT32_FROM_SIZE = 129
+"""From this size, doing most of the work in float32 saves more time than its compilation costs."""
 
 
 def is_traced(tree: Any) -> bool:

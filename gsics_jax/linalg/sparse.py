@@ -1,13 +1,11 @@
 """A product and an inverse that skip the zeros of a sparse matrix held in a dense array. They pay on the CPU only."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, UInt32
 
 from . import basic, kernel, loops
-from .basic import Flag, Mask, Matrix, Scalar, diagonal
+from .basic import Flag, Mask, Matrix, Product, Scalar, diagonal
 from .kernel import get, index, put
 
 PRODUCT_LIMIT = 0.12
@@ -24,7 +22,7 @@ def matmul(sparse: Matrix, dense: Matrix) -> Matrix:
     return kernel.repeat(index(len(sparse)), multiply_row, sparse)
 
 
-def product_for(pattern: Mask) -> Callable[[Matrix, Matrix], Matrix]:
+def product_for(pattern: Mask) -> Product:
     """The quickest product, on any platform, for left factors that are zero outside `pattern`."""
     is_sparse = jnp.mean(pattern.astype(jnp.float32)) < PRODUCT_LIMIT
 

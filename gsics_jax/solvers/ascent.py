@@ -171,8 +171,7 @@ def ascend(
     """Start as near `target` on the way from `base` as the domain allows, and climb."""
     zero = jnp.zeros((), base.dtype)
     # Overshoot the limits, so that rounding cannot leave an entry of `target` just short of one.
-    side = (target >= landscape.box.upper).astype(base.dtype) - (target <= landscape.box.lower).astype(base.dtype)
-    overshoot = 4 * epsilon(base) * side * (jnp.abs(target) + jnp.abs(base))
+    overshoot = 4 * epsilon(base) * landscape.box.side(target) * (jnp.abs(target) + jnp.abs(base))
     state = State(
         point=landscape.blank(base),
         free=jnp.ones(base.shape, bool),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .. import certificate
 from ..linalg import kernel, loops, sparse
-from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, diagonal, on_diagonal, outer
+from ..linalg.basic import FLOAT32_FROM_SIZE, Count, Flag, Matrix, Scalar, Vector, diagonal, on_diagonal, outer
 from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
@@ -28,7 +28,6 @@ NEGLIGIBLE = 0.01
 WARM_SHARE = 0.6
 """The share of its cost that the ascent keeps from a warm start."""
 MOST_CERTIFICATES = 4
-SMALL_SIZE = 129
 HANDOVER_GAP = 5e-8
 """A small problem leaves the rest to Newton steps, which cost little there and as a rule overshoot `tol` by far."""
 
@@ -100,10 +99,10 @@ def _pair(problem: Problem, columns: Columns) -> tuple[Matrix, Matrix]:
 
 def run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Swept, Progress]:
     """`problem` is in balanced units."""
-    is_left_to_newton = (problem.size < SMALL_SIZE) & (stop.tol < HANDOVER_GAP * problem.size)
+    is_left_to_newton = (problem.size < FLOAT32_FROM_SIZE) & (stop.tol < HANDOVER_GAP * problem.size)
     tol = jnp.where(is_left_to_newton, HANDOVER_GAP * problem.size, stop.tol)
     # Float32 halves the memory traffic, which a small problem hardly has.
-    dtype = problem.cov.dtype if problem.size < SMALL_SIZE else jnp.float32
+    dtype = problem.cov.dtype if problem.size < FLOAT32_FROM_SIZE else jnp.float32
     rough, guess, tol = jax.tree.map(lambda array: array.astype(dtype), (problem, guess, tol))
     box = Box.around(rough.cov, rough.rho)
     wide_box, infinity = jax.tree.map(kernel.widened, box), jnp.full_like(tol, jnp.inf)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .. import certificate
 from ..certificate import Iterate
 from ..linalg import loops, spectral
-from ..linalg.basic import Matrix, Vector, balancing_scale, outer, symmetric_part
+from ..linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, balancing_scale, outer, symmetric_part
 from ..penalty import Box
 from ..problem import Problem
 from ..solution import Status
@@ -19,10 +19,8 @@ from .ascent import ascend, no_work
 from .driver import RUNNING, Guess, Progress, Solver, Stop, check_record
 from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
-SEARCH_FROM_SIZE = 129
-"""From this size a float32 search saves more time than its compilation costs."""
 SEARCH_DOWN_TO = 1e-9
-"""Below this gap per variable it has nothing to add to the sweeps."""
+"""Below this gap per variable the float32 search has nothing to add to the sweeps."""
 SEARCH_PATIENCE = 6
 PATIENCE = 25
 
@@ -90,11 +88,10 @@ def _climb(
     target = start.thresholded(box)
     target = target if guess is None else start.adapted(problem, box, guess, target)
     target = jnp.where(swept.estimate < jnp.inf, swept.dual, target)
-    if problem.size < SEARCH_FROM_SIZE:
+    if problem.size < FLOAT32_FROM_SIZE:
         return _finish(problem, target, stop, progress)
     is_near = swept.estimate < SEARCH_DOWN_TO * problem.size
-    side = (target >= box.upper).astype(jnp.float32) - (target <= box.lower).astype(jnp.float32)
-    rough, searched = _search(problem, target, side, stop, progress.end(Status.STALLED, is_near))
+    rough, searched = _search(problem, target, box.side(target), stop, progress.end(Status.STALLED, is_near))
     return _unless_certified(
         rough,
         stop,
