@@ -23,8 +23,16 @@ def split_problem(sizes=(20, 13, 6, 3, 1, 1, 1)):
 COV = split_problem()
 
 
+@pytest.fixture(autouse=True)
+def _several_bins(monkeypatch):
+    """A problem this small would otherwise fit one bin, and nothing would be joined."""
+    monkeypatch.setattr(blocks, "FILLED_BIN", blocks.SMALLEST_BIN)
+    assert len(blocks.pack(blocks.label(abs(COV) > 0.05))) > 1
+
+
 @pytest.mark.parametrize("seed", range(5))
-def test_labels_and_bins(seed):
+def test_labels_and_bins(seed, monkeypatch):
+    monkeypatch.undo()
     is_linked = np.random.default_rng(seed).random((300, 300)) < 0.0012 * seed
     is_linked |= is_linked.T
     labels, expected = blocks.label(is_linked), connected_components(is_linked)[1]
