@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import gsics_jax as gs
 from benchmarks.common import machine, print_header, print_row
 from benchmarks.kinds import KINDS
-from gsics_jax.progress import progress_bar
+from gsics_jax.solving.progress import progress_bar
 from tests.reference import ceiling, objective
 
 SIZES = (2, 3, 5, 10, 20, 50, 90, 150)

@@ -1,20 +1,19 @@
 """Certified, differentiable sparse inverse covariance selection in JAX."""
 
-from importlib.metadata import version
-
-from . import instances, learning
-from .screening.blocks import Blocks, find_blocks
-from .screening.from_data import SparseSolution, solve_sparse
+from . import _moved, instances, learning
+from .data.statistics import log_likelihood, sample_covariance
+from .scale.blocks import Blocks
+from .scale.memory import TooLargeError
 from .selection import Selection, SelectionWarning, path, refit, rho_grid, select_cv, select_ebic, select_stars
-from .sharding import solve_batch
 from .solution import ConvergenceWarning, Solution, Status
-from .solve import solve
 from .solvers.paper.ans import ANS
 from .solvers.paper.aspg import ASPG
 from .solvers.tuned import Tuned
-from .statistics import log_likelihood, sample_covariance
+from .solving.batch import solve_batch
+from .solving.single import find_blocks, solve
+from .solving.wide import SparseSolution, solve_sparse
 
-__version__ = version("gsics-jax")
+__version__ = "0.1.0"
 
 __all__ = [
     "ANS",
@@ -42,3 +41,5 @@ __all__ = [
     "solve_batch",
     "solve_sparse",
 ]
+
+_moved.keep_former_paths(globals() | {"TooLargeError": TooLargeError})

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from . import penalty
 from .linalg import loops, spectral
 from .linalg.basic import (
     Count,
@@ -28,6 +27,7 @@ from .linalg.basic import (
 )
 from .linalg.inverse import sparse_inverse_and_logdet
 from .linalg.spectral import Bounds
+from .penalties import entrywise
 from .problem import Problem
 from .solution import Solution, Status
 
@@ -61,7 +61,7 @@ def mismatch_gap(squared: Scalar) -> Scalar:
 
 def _input_rounding(problem: Problem, precision: Matrix) -> Scalar:
     """Covers the rounding of the data to this dtype, which moves the limits that the dual rests on."""
-    rho = penalty.finite_part(problem.rho)
+    rho = entrywise.finite_part(problem.rho)
     weight = jnp.where(rho > 0, jnp.abs(problem.cov) + rho, 0)
     return epsilon(rho) * (inner(weight, jnp.abs(precision)) / 2 + problem.size)
 
@@ -69,7 +69,7 @@ def _input_rounding(problem: Problem, precision: Matrix) -> Scalar:
 def local_gap(problem: Problem, precision: Matrix, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
     """The gap of a nearly inverse pair in balanced units, without bounds, and the part of it that is rounding."""
     squared, error = squared_mismatch(precision, dual, product)
-    rounding = jnp.abs(penalty.slack(problem.cov, problem.rho, precision, dual)) + _input_rounding(problem, precision)
+    rounding = jnp.abs(entrywise.slack(problem.cov, problem.rho, precision, dual)) + _input_rounding(problem, precision)
     gap = mismatch_gap(squared + error) + rounding
     return gap, gap - mismatch_gap(squared)
 
@@ -90,7 +90,7 @@ def fit_into(values: Vector, bounds: Bounds) -> tuple[Scalar, Scalar]:
 def spectral_gap(problem: Problem, precision: Matrix, values: Vector, dual_values: Vector) -> Scalar:
     """The gap of a sparse matrix within the bounds, from its eigenvalues and those of the dual."""
     best = spectral.clipped_reciprocal(dual_values, problem.spectral_limits)[::-1]
-    cost = penalty.linear_cost(problem.cov, problem.rho, precision)
+    cost = entrywise.linear_cost(problem.cov, problem.rho, precision)
     gap = jnp.sum(jnp.log(best / values)) + cost - inner(dual_values[::-1], best)
     # Each eigenvalue is off by about epsilon times the largest, and the errors do not line up.
     eigenvalue_error = jnp.abs(dual_values).max() * jnp.linalg.norm(best) + values[-1] * jnp.linalg.norm(1 / values)
@@ -113,7 +113,7 @@ def _best_diagonal(problem: Problem) -> _Primal:
 def _evaluate(problem: Problem, precision: Matrix) -> tuple[_Primal, Flag]:
     scale = balancing_scale(diagonal(precision))
     inverse, logdet = sparse_inverse_and_logdet(precision * outer(scale))
-    objective = logdet - 2 * jnp.sum(jnp.log(scale)) - penalty.linear_cost(problem.cov, problem.rho, precision)
+    objective = logdet - 2 * jnp.sum(jnp.log(scale)) - entrywise.linear_cost(problem.cov, problem.rho, precision)
     return _Primal(precision, inverse * outer(scale), objective), jnp.isfinite(objective)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from .edges import edges_of, plot_extra
+from .data.edges import edges_of, plot_extra
 
 with plot_extra():
     import networkx as nx

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
-from . import penalty
 from .linalg import loops, sparse, spectral
 from .linalg.basic import (
     FLOAT32_FROM_SIZE,
@@ -30,6 +29,7 @@ from .linalg.basic import (
 )
 from .linalg.cg import Operator, conjugate_gradient
 from .linalg.inverse import inverse_and_logdet
+from .penalties import entrywise
 from .problem import Problem
 from .solution import Solution, Status
 
@@ -154,7 +154,7 @@ def _changes_with_bounds(
 def _tangent(problem: Problem, change: Problem, at: Solution, like: Solution, tol: Scalar) -> Solution:
     is_usable = at.status < int(Status.NO_SOLUTION)
     fixed = lax.stop_gradient(at.precision)
-    support = penalty.support(problem.rho, fixed)
+    support = entrywise.support(problem.rho, fixed)
     push = change.cov + jnp.sign(fixed) * jnp.where(jnp.isinf(problem.rho), 0, change.rho)
     rtol = _accuracy(push, tol)
     objective = -inner(at.precision, push)

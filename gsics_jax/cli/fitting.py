@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from .. import memory
+from ..scale import memory
 from ..selection import Selection, select_ebic
 from ..solution import Solution, Status
-from ..solve import solve
+from ..solving.single import solve
 from .errors import NoSolution, TooLarge
 
 _ADVICE = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..edges import edges_of
+from ..data.edges import edges_of
 from .errors import count
 from .fitting import Fit
 from .moments import Moments

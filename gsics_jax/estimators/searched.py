@@ -13,13 +13,13 @@ from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..progress import progress_bar
+from ..data.statistics import log_likelihood
 from ..selection import Selection, SelectionWarning, samples, select_ebic, select_stars
 from ..selection.choice import count_edges
 from ..selection.family import Family, listed
 from ..selection.grid import grid_for
 from ..solvers.tuned import Tuned
-from ..statistics import log_likelihood
+from ..solving.progress import progress_bar
 from .base import EPS, BaseGraphicalLasso, NoSolutionError, check_choice, check_number
 
 Splits = list[tuple[np.ndarray, np.ndarray]]

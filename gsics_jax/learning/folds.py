@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import inputs
+from ..data.statistics import log_likelihood
 from ..linalg.basic import Matrix, Scalar, outer
 from ..problem import asymmetric_entries
 from ..solution import Solution, Status
-from ..solve import solve
-from ..statistics import log_likelihood
+from ..solving import inputs
+from ..solving.single import solve
 
 Stack = Float[np.ndarray, "folds p p"]
 

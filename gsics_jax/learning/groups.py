@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .. import inputs
+from ..solving import inputs
 
 UNTUNED = -1
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import inputs
+from ..data.statistics import sample_covariance
 from ..linalg.basic import on_diagonal
 from ..solution import Solution
-from ..solve import solve
 from ..solvers.driver import Solver
-from ..statistics import sample_covariance
+from ..solving import inputs
+from ..solving.single import solve
 
 FORMAT_VERSION = 1
 """Raise this with any change to the order, the shapes or the meaning of the layer's leaves."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
+from ..data.statistics import largest_useful_rho
 from ..solution import Solution
-from ..statistics import largest_useful_rho
 from . import descent
 from .descent import Ending, Evaluate, Point, Vector
 from .folds import Folds, Outcome, Stack

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from .. import inputs
+from ..data.statistics import log_likelihood
 from ..solution import ConvergenceWarning, Solution
-from ..statistics import log_likelihood
+from ..solving import inputs
 from . import folds
 from .descent import Ending
 from .groups import layout

@@ -1,6 +1,6 @@
 """Pictures of a fit. Each function draws on `ax`, or on a new figure, and returns the axes. Needs the `plot` extra."""
 
-from ..edges import plot_extra
+from ..data.edges import plot_extra
 
 with plot_extra():
     from .curves import path, selection

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ..edges import checked_names
+from ..data.edges import checked_names
 from ..selection import Selection
 from ..solution import Solution, Status
 from . import style

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 
-from ..edges import Edges, edges_of
+from ..data.edges import Edges, edges_of
 from . import placement, style
 from .placement import Positions
 

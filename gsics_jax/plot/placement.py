@@ -7,7 +7,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial import KDTree
 from scipy.spatial.distance import squareform
 
-from ..edges import Edges
+from ..data.edges import Edges
 
 Positions = Float[np.ndarray, "p 2"]
 _PULLING_EDGES = 4

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .. import inputs
-from ..inputs import AnyArray
+from ..solving import inputs
+from ..solving.inputs import AnyArray
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..progress import progress_bar
 from ..solution import Solution, Status
+from ..solving.progress import progress_bar
 from . import checks
 from .family import Family, listed
 from .grid import grid_for

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs, memory
+from ..data.statistics import log_likelihood
+from ..scale import memory
 from ..solution import Solution
-from ..statistics import log_likelihood
+from ..solving import inputs
 from . import checks, samples
 from .choice import Search, Selection, count_edges
 from .family import Family, check_fits

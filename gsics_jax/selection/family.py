@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import failures, inputs, memory
-from ..inputs import AnyArray
 from ..linalg.basic import Matrix, Scalar
-from ..screening.split import MATRICES_TO_SPLIT
+from ..scale import memory
+from ..scale.split import MATRICES_TO_SPLIT
 from ..solution import Solution, Status
-from ..solve import solve
+from ..solving import failures, inputs
+from ..solving.inputs import AnyArray
+from ..solving.single import solve
 from . import checks, warm
 
 _SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw"})

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import failures, inputs
+from ..data.statistics import largest_useful_rho
 from ..linalg.basic import Mask, Matrix, diagonal, epsilon, on_diagonal, symmetric_part
-from ..solve import solve
-from ..statistics import largest_useful_rho
+from ..solving import failures, inputs
+from ..solving.single import solve
 from . import checks
 from .family import Family
 

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import inputs, memory
-from ..inputs import AnyArray
-from ..progress import progress_bar
+from ..scale import memory
 from ..solution import ConvergenceWarning, Solution, Status
-from ..solve import solve
+from ..solving import inputs
+from ..solving.inputs import AnyArray
+from ..solving.progress import progress_bar
+from ..solving.single import solve
 from . import checks
 from .family import Family, listed
 

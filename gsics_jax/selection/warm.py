@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import inputs
 from ..linalg.basic import Matrix, Scalar
 from ..solution import Solution
+from ..solving import inputs
 
 REACH = 3.0
 """How many of the last strides to extrapolate over. Further out, the errors of the solves would dominate."""

@@ -18,10 +18,11 @@ from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_wine
 
 import gsics_jax as gs
-from gsics_jax import cli, memory
+from gsics_jax import cli
 from gsics_jax.cli import files
 from gsics_jax.cli.commands import gsics
 from gsics_jax.cli.errors import CannotWrite
+from gsics_jax.scale import memory
 from tests.reference import cvxpy_solve, penalty, samples
 
 DATA = pd.DataFrame(samples(), columns=list("abcdef"))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from gsics_jax.linalg import inverse, kernel, sparse
-from gsics_jax.penalty import Box
-from gsics_jax.solvers import columns
+from gsics_jax.penalties.entrywise import Box
+from gsics_jax.solvers.tuned import columns
 
 SIZE = 141
 

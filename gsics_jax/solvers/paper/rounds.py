@@ -11,11 +11,11 @@ import numpy as np
 from ...certificate import Iterate, raised_ceiling
 from ...linalg import loops, spectral
 from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, symmetric_part
-from ...penalty import Box, finite_part
+from ...penalties.entrywise import Box, finite_part
 from ...problem import Problem
 from ...solution import Status
 from ..driver import RUNNING, Guess, Progress, Records, Report, Solver, Stop, check_record, drive
-from ..tuned import find_interior
+from ..tuned.stages import find_interior
 from .saddle import Point, Saddle, project, recover
 
 MOST_PASSES = 200

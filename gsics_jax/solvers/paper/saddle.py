@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ... import certificate, penalty
+from ... import certificate
 from ...linalg import spectral
 from ...linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, diagonal_matrix, epsilon, on_diagonal, outer
 from ...linalg.spectral import Bounds, Spectrum
+from ...penalties import entrywise
 from ...problem import Problem
 
 
@@ -22,7 +23,7 @@ def beta_rho(cov: Matrix, rho: Matrix, bounds: Bounds) -> Scalar:
     size, spectrum = len(cov), spectral.eigh(cov + diagonal_matrix(diagonal(rho)))
     smallest = spectrum.values[0]
     values = spectral.clipped_reciprocal(spectrum.values, bounds)
-    at_inverse = jnp.sum(jnp.log(values)) - penalty.linear_cost(cov, rho, spectrum.compose(values))
+    at_inverse = jnp.sum(jnp.log(values)) - entrywise.linear_cost(cov, rho, spectrum.compose(values))
     trace = jnp.sum(diagonal(cov) + diagonal(rho))
     multiple = jnp.clip(size / trace, *bounds)
     reached = jnp.maximum(at_inverse, size * jnp.log(multiple) - multiple * trace)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import inputs, memory, program
+from .. import program
+from ..linalg.basic import is_traced
 from ..program import Call
 from ..solution import Solution, Status
-from . import blocks
+from . import blocks, memory
 from .blocks import Bin, Blocks
 
 MATRICES = ("precision", "covariance", "dual")
@@ -134,10 +135,10 @@ def solve(call: Call, screen: bool | Blocks | None) -> Solution:
             raise ValueError(f"screen splits {len(screen.labels)} variables, but cov has {size}.")
         memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
         return _in_trace(call, screen)
-    should_look = (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not inputs.is_traced(call)
+    should_look = (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not is_traced(call)
     # Inside `jit`, concrete arguments give traced links too.
     found = blocks.links(call) if should_look else None
-    if found is not None and not inputs.is_traced(found):
+    if found is not None and not is_traced(found):
         is_linked, is_valid = found
         bins = blocks.pack(blocks.label(np.asarray(is_linked)) if is_valid else np.arange(size))
         if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):

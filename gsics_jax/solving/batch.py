@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from . import inputs, memory
-from .solution import ConvergenceWarning, Solution
-from .solve import solve
-from .solvers.driver import Solver
+from ..scale import memory
+from ..solution import ConvergenceWarning, Solution
+from ..solvers.driver import Solver
+from . import inputs
+from .single import solve
 
 _MEMBER_RANKS = {
     "cov": (2,),

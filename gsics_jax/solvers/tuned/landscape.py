@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from .. import certificate
-from ..linalg import spectral
-from ..linalg.basic import (
+from ... import certificate
+from ...linalg import spectral
+from ...linalg.basic import (
     Flag,
     Mask,
     Matrix,
@@ -21,10 +21,10 @@ from ..linalg.basic import (
     rough_matmul,
     sandwich,
 )
-from ..linalg.cg import Operator
-from ..linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
-from ..penalty import Box
-from ..problem import Problem
+from ...linalg.cg import Operator
+from ...linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
+from ...penalties.entrywise import Box
+from ...problem import Problem
 
 CRAMPED_PRECISION = 50
 

@@ -6,8 +6,9 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 import gsics_jax as gs
-from gsics_jax import certificate, memory
-from gsics_jax.screening import blocks, from_data
+from gsics_jax import certificate
+from gsics_jax.scale import blocks, memory
+from gsics_jax.solving import wide
 from tests.reference import assert_valid, central_difference, correlation, penalty, symmetric
 
 SIZE = 45
@@ -96,7 +97,7 @@ def wide_table():
 
 @pytest.mark.parametrize("standardize", [False, True])
 def test_solve_sparse_equals_the_dense_solve(monkeypatch, standardize):
-    monkeypatch.setattr(from_data, "TILE", 16)
+    monkeypatch.setattr(wide, "TILE", 16)
     table = wide_table()
     solution = gs.solve_sparse(table, 0.35, standardize=standardize)
     dense = gs.solve(np.corrcoef(table.T) if standardize else np.cov(table.T, bias=True), 0.35, screen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from . import inputs
+from ..solving import inputs
 
 
 class Edges(NamedTuple):

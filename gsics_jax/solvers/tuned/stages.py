@@ -7,16 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .. import certificate
-from ..certificate import Iterate
-from ..linalg import loops, spectral
-from ..linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, balancing_scale, outer, symmetric_part
-from ..penalty import Box
-from ..problem import Problem
-from ..solution import Status
+from ... import certificate
+from ...certificate import Iterate
+from ...linalg import loops, spectral
+from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, balancing_scale, outer, symmetric_part
+from ...penalties.entrywise import Box
+from ...problem import Problem
+from ...solution import Status
+from ..driver import RUNNING, Guess, Progress, Solver, Stop, check_record
 from . import start, sweeps
 from .ascent import ascend, no_work
-from .driver import RUNNING, Guess, Progress, Solver, Stop, check_record
 from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
 SEARCH_DOWN_TO = 1e-9

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .. import failures, inputs, program
+from .. import program
 from ..linalg.basic import Flag, Mask
 
 SMALLEST_BIN = 32
@@ -74,23 +74,6 @@ def label(is_linked: np.ndarray) -> Labels:
     others, around = np.flatnonzero(~hub), np.flatnonzero(hub)
     rows, columns = np.divmod(np.flatnonzero(is_linked[others]), size)
     return components(np.r_[others[rows], around[:-1]], np.r_[columns, around[1:]], size)
-
-
-def find_blocks(cov: Any, rho: Any, *, zeros: Any = None) -> Blocks:
-    """The independent blocks of a concrete problem, to pass as `screen=` under `jit` and `grad`.
-
-    They stay valid for any larger `rho`. A solve checks them, and has the status `INVALID_INPUT` if a link
-    crosses two blocks.
-    """
-    if inputs.is_traced((cov, rho, zeros)):
-        raise TypeError("find_blocks needs concrete values. Call it outside jit, and pass its result as screen=.")
-    cov = inputs.covariance(cov)
-    dtype = inputs.working_dtype(cov)
-    call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros)
-    is_linked, is_valid = links(call)
-    if not is_valid:
-        raise ValueError(failures.explain_invalid(call))
-    return Blocks(label(np.asarray(is_linked)))
 
 
 def _bin_size(count: int, largest: int) -> int:

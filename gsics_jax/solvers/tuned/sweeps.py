@@ -8,15 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .. import certificate
-from ..linalg import kernel, loops, sparse
-from ..linalg.basic import FLOAT32_FROM_SIZE, Count, Flag, Matrix, Scalar, Vector, diagonal, on_diagonal, outer
-from ..penalty import Box
-from ..problem import Problem
-from ..solution import Status
+from ... import certificate
+from ...linalg import kernel, loops, sparse
+from ...linalg.basic import FLOAT32_FROM_SIZE, Count, Flag, Matrix, Scalar, Vector, diagonal, on_diagonal, outer
+from ...penalties.entrywise import Box
+from ...problem import Problem
+from ...solution import Status
+from ..driver import RUNNING, Guess, Progress, Report, Stop, drive
 from . import start
 from .columns import Columns, Effort, sweep
-from .driver import RUNNING, Guess, Progress, Report, Stop, drive
 
 RELAXATION = 1.3
 GAP_PER_GAIN = 0.3

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .linalg.basic import is_traced
-from .linalg.spectral import Bounds
-from .program import Call, Settings
-from .solution import Solution
-from .solvers.driver import Guess, Solver, Stop
-from .solvers.tuned import Tuned
+from ..linalg.basic import is_traced
+from ..linalg.spectral import Bounds
+from ..program import Call, Settings
+from ..solution import Solution
+from ..solvers.driver import Guess, Solver, Stop
+from ..solvers.tuned import Tuned
 
 TABLE_HINT = "If this is a table of samples by variables, pass its covariance: gs.sample_covariance(data)."
 MOST_STEPS = np.iinfo(np.int32).max

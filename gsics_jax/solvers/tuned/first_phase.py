@@ -6,9 +6,10 @@ grows along a direction Z that costs nothing, `<cov, Z> + sum rho |Z| <= 0`, and
 
 import jax.numpy as jnp
 
-from .. import certificate, penalty
-from ..linalg import loops
-from ..linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, inner, matmul, outer
+from ... import certificate
+from ...linalg import loops
+from ...linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, inner, matmul, outer
+from ...penalties import entrywise
 from .landscape import LogDeterminant, Point, singular_level
 
 FIRST_SHIFT = 0.1
@@ -34,7 +35,7 @@ def _costs_nothing(landscape: LogDeterminant, direction: Matrix) -> Flag:
     rounding = singular_level(cov) * jnp.sum(diagonal(direction))
     cost = inner(cov, direction) + charge
     # A cost within rounding of zero counts only if no penalty, however small, could be what keeps it positive.
-    error = rounding + singular_level(cov) * inner(jnp.abs(cov) + penalty.finite_part(rho), jnp.abs(direction))
+    error = rounding + singular_level(cov) * inner(jnp.abs(cov) + entrywise.finite_part(rho), jnp.abs(direction))
     return (cost < -error) | ((charge == 0) & (cost <= rounding))
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import inputs
-from .linalg.basic import Matrix, Scalar, balancing_scale, diagonal, inner, matmul, on_diagonal, outer, symmetric_part
-from .linalg.inverse import inverse_and_logdet
+from ..linalg.basic import Matrix, Scalar, balancing_scale, diagonal, inner, matmul, on_diagonal, outer, symmetric_part
+from ..linalg.inverse import inverse_and_logdet
+from ..solving import inputs
 
 
 def sample_covariance(data: Any, *, assume_centered: bool = False) -> Float[Array, "p p"]:

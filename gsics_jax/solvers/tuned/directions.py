@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, inner, outer, symmetric_part
-from ..linalg.cg import conjugate_gradient
+from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, inner, outer, symmetric_part
+from ...linalg.cg import conjugate_gradient
 from .landscape import Landscape, Point
 
 SETTLED_SHARE = 0.04

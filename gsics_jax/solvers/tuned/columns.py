@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg import kernel, loops
-from ..linalg.basic import Flag, Matrix, Scalar, Vector
-from ..linalg.kernel import Index, get, index, put
-from ..penalty import Box
+from ...linalg import kernel, loops
+from ...linalg.basic import Flag, Matrix, Scalar, Vector
+from ...linalg.kernel import Index, get, index, put
+from ...penalties.entrywise import Box
 
 LASSO_RTOL = 0.01
 """A lasso ends once a pass gains less than this share of what its first pass gained."""

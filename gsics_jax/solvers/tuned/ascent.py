@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..linalg import loops
-from ..linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, epsilon, inner, on_diagonal, outer
+from ...linalg import loops
+from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, epsilon, inner, on_diagonal, outer
+from ..driver import Progress, Records, Report, Stop, drive
 from . import first_phase
 from .directions import MOST_LONG_SOLVES, Switch, newton_step, scaled_step
-from .driver import Progress, Records, Report, Stop, drive
 from .landscape import Landscape, LogDeterminant, Point
 
 SUFFICIENT_GAIN = 1e-4

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..problem import ASYMMETRY_LIMIT
+from ..program import Call
+from ..solution import Solution, Status
 from . import inputs
-from .problem import ASYMMETRY_LIMIT
-from .program import Call
-from .solution import Solution, Status
 
 FLOAT64_HINT = (
     ' This solve ran in float32. For float64, call jax.config.update("jax_enable_x64", True) first '

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import sparse
 
-from .. import failures, inputs, memory
 from ..linalg.basic import Scalar, epsilon, matmul
-from ..progress import progress_bar
+from ..scale import blocks, memory, split
 from ..solution import ConvergenceWarning, Status
-from . import blocks, split
+from . import failures, inputs
+from .progress import progress_bar
 
 TILE = 1024
 

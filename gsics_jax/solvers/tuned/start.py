@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from ..linalg.basic import Matrix, on_diagonal
-from ..penalty import Box
-from ..problem import Problem
-from .driver import Guess
+from ...linalg.basic import Matrix, on_diagonal
+from ...penalties.entrywise import Box
+from ...problem import Problem
+from ..driver import Guess
 
 
 def thresholded(box: Box) -> Matrix:

@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from . import failures, inputs, memory
-from .screening import split
-from .screening.blocks import Blocks
-from .solution import ConvergenceWarning, Solution, Status
-from .solvers.driver import Solver
-from .solvers.tuned import Tuned
+from ..scale import blocks, memory, split
+from ..scale.blocks import Blocks
+from ..solution import ConvergenceWarning, Solution, Status
+from ..solvers.driver import Solver
+from ..solvers.tuned import Tuned
+from . import failures, inputs
 
 
 def solve(
@@ -99,6 +99,23 @@ def solve(
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
+
+
+def find_blocks(cov: Any, rho: Any, *, zeros: Any = None) -> Blocks:
+    """The independent blocks of a concrete problem, to pass as `screen=` under `jit` and `grad`.
+
+    They stay valid for any larger `rho`. A solve checks them, and has the status `INVALID_INPUT` if a link
+    crosses two blocks.
+    """
+    if inputs.is_traced((cov, rho, zeros)):
+        raise TypeError("find_blocks needs concrete values. Call it outside jit, and pass its result as screen=.")
+    cov = inputs.covariance(cov)
+    dtype = inputs.working_dtype(cov)
+    call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros)
+    is_linked, is_valid = blocks.links(call)
+    if not is_valid:
+        raise ValueError(failures.explain_invalid(call))
+    return Blocks(blocks.label(np.asarray(is_linked)))
 
 
 def _throw_when_run(solution: Solution) -> Solution:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .linalg.basic import Mask, Matrix, Scalar, epsilon, inner, on_diagonal
+from ..linalg.basic import Mask, Matrix, Scalar, epsilon, inner, on_diagonal
 
 
 def finite_part(rho: Matrix) -> Matrix:

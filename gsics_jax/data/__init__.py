@@ -1,0 +1,1 @@
+"""Tables, the statistics made from them, and generated problems."""

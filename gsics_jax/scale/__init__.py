@@ -1,0 +1,1 @@
+"""What a large solve calls on: independent blocks and the memory limit."""

@@ -1,1 +1,0 @@
-"""Exact screening: the connected components of `abs(cov) > rho` are independent problems."""
