@@ -29,11 +29,11 @@ from .linalg.basic import (
 )
 from .linalg.cg import Operator, conjugate_gradient
 from .linalg.inverse import inverse_and_logdet
-from .penalties import entrywise
 from .problem import Problem
 from .solution import Solution, Status
 
 MOST_CG_STEPS = 5000
+"""Only ends a solve that is lost, whose result is NaN. A usual one takes some tens."""
 
 Solve = Callable[[Problem, Any], Solution]
 System = Callable[[Any], tuple[Operator, Operator]]
@@ -151,11 +151,12 @@ def _changes_with_bounds(
     return change * jnp.where(resolution < 1e-3, 1, jnp.nan), dual_change, gain
 
 
-def _tangent(problem: Problem, change: Problem, at: Solution, like: Solution, tol: Scalar) -> Solution:
+@jax.jit
+def _tangent(problem: Problem, change: Problem, at: Solution, tol: Scalar) -> dict[str, Any]:
     is_usable = at.status < int(Status.NO_SOLUTION)
     fixed = lax.stop_gradient(at.precision)
-    support = entrywise.support(problem.rho, fixed)
-    push = change.cov + jnp.sign(fixed) * jnp.where(jnp.isinf(problem.rho), 0, change.rho)
+    support = problem.penalty.support(fixed)
+    push = change.cov + problem.penalty.push(change.penalty, fixed)
     rtol = _accuracy(push, tol)
     objective = -inner(at.precision, push)
     if problem.bounds is None:
@@ -166,10 +167,7 @@ def _tangent(problem: Problem, change: Problem, at: Solution, like: Solution, to
         covariance = -symmetric_part(sandwich(at.covariance, precision))
         objective += gain
     poison = jnp.where(is_usable, 1, jnp.nan).astype(push.dtype)
-    zero = zero_from_primal(like)
-    return dataclasses.replace(
-        zero, precision=precision * poison, covariance=covariance, dual=dual, objective=objective
-    )
+    return {"precision": precision * poison, "covariance": covariance, "dual": dual, "objective": objective}
 
 
 def differentiable(
@@ -187,6 +185,7 @@ def differentiable(
         problem, settings = primals
         solution = wrapped(problem, settings)
         at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
-        return solution, _tangent(problem, tangents[0], at, solution, tol_of(settings))
+        changes = _tangent(problem, tangents[0], at, tol_of(settings))
+        return solution, dataclasses.replace(zero_from_primal(solution), **changes)
 
     return wrapped

@@ -1,20 +1,20 @@
-"""The compiled program behind every solve: values in, a differentiable `Solution` out, no call to the host."""
+"""One solve: values in, a differentiable `Solution` out. The same source runs on the host or as a compiled program."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from . import certificate, implicit
-from . import problem as problems
-from .linalg import loops
-from .linalg.basic import Flag, Mask, Matrix, Scalar, is_traced
+from .linalg import loops, placement
+from .linalg.basic import Flag, Mask, Matrix, Scalar, is_numpy, is_traced, stop_gradient, symmetric_part
 from .linalg.spectral import Bounds
-from .problem import Problem
+from .penalties.entrywise import Entrywise
+from .problem import Problem, is_covariance
 from .solution import Solution, Status
-from .solvers.driver import RUNNING, Guess, Progress, Solver, Stop
+from .solvers.driver import Guess, Progress, Solver, Stop
 from .solvers.tuned import Tuned
 
 
@@ -29,9 +29,8 @@ class Settings(NamedTuple):
 
 def _solve(problem: Problem, settings: Settings) -> Solution:
     solver, stop, guess, is_valid = settings
-    is_valid &= (stop.tol >= 0) & (stop.max_steps >= 0)
-    progress = Progress.begin(solver.record, problem.cov)
-    progress = progress._replace(status=jnp.where(is_valid, RUNNING, jnp.int32(Status.INVALID_INPUT)))
+    is_valid = is_valid & (stop.tol >= 0) & (stop.max_steps >= 0)
+    progress = Progress.begin(solver.record, problem.cov).end(Status.INVALID_INPUT, ~is_valid)
     return certificate.conclude(problem, solver.run(problem, stop, guess, progress), stop.tol)
 
 
@@ -64,35 +63,86 @@ class Call:
     penalize_diagonal: bool = dataclasses.field(metadata={"static": True})
     polish: bool = dataclasses.field(metadata={"static": True})
     """Whether derivatives are taken at a point that the default solver has refined."""
+    compiled: bool = dataclasses.field(metadata={"static": True})
+    """Whether the user asked for the compiled program."""
 
-    def only_if(self, is_valid: Flag) -> "Call":
+    @property
+    def may_use_host(self) -> bool:
+        return not self.compiled and isinstance(self.settings.solver, Tuned)
+
+    def only_if(self, is_valid: Any) -> "Call":
         return dataclasses.replace(self, settings=self.settings._replace(is_valid=self.settings.is_valid & is_valid))
 
 
-@jax.jit
-def prepare(call: Call) -> tuple[Problem, Flag]:
-    problem, is_valid = problems.build(call.cov, call.rho, call.zeros, call.bounds, call.penalize_diagonal)
-    return problem, is_valid & call.settings.is_valid
+def _prepare(call: Call) -> tuple[Problem, Flag]:
+    penalty, is_valid = Entrywise.of(call.cov, call.rho, call.zeros, call.penalize_diagonal)
+    is_valid = is_valid & is_covariance(call.cov) & call.settings.is_valid
+    if call.bounds is not None:
+        is_valid &= (call.bounds.lower >= 0) & (call.bounds.lower < call.bounds.upper)
+    return Problem(symmetric_part(call.cov), penalty, call.bounds), is_valid
+
+
+_prepare_unless_numpy, _compiled_prepare = placement.jit_unless_numpy(_prepare), jax.jit(_prepare)
+_solve_unless_numpy = placement.jit_unless_numpy(_solve)
+
+
+def _solve_where_possible(problem: Problem, settings: Settings) -> Solution:
+    """Under `grad` outside `jit`, the values that arrive here are concrete."""
+    arguments = (problem, settings)
+    if placement.is_for_host(arguments):
+        return placement.to_device(_solve_unless_numpy(*placement.to_host(arguments)), arguments)
+    return _solve_unless_numpy(*arguments)
+
+
+_differentiable_outside_jit = implicit.differentiable(_solve_where_possible, lambda settings: settings.stop.tol)
+
+
+def _without_diagnostic_derivatives(solution: Solution) -> Solution:
+    return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
 
 
 @jax.jit(static_argnames="polish")
-def run_prepared(problem: Problem, settings: Settings, polish: bool) -> Solution:
+def _program(problem: Problem, settings: Settings, polish: bool) -> Solution:
     problem, settings = loops.vary_together((problem, settings))
-    solution = (_differentiable_when_polished if polish else _differentiable)(problem, lax.stop_gradient(settings))
-    return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
+    solve = _differentiable_when_polished if polish else _differentiable
+    return _without_diagnostic_derivatives(solve(problem, lax.stop_gradient(settings)))
 
 
 # JAX 0.10 still has XLA's earlier CPU code generator, which compiles this program a third sooner. Only a call outside
 # every transform may choose it.
-_run_at_top_level = jax.jit(
-    run_prepared,
+_program_at_top_level = jax.jit(
+    _program,
     static_argnames="polish",
     compiler_options={"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None,
 )
 
 
+def placed(call: Call) -> Call:
+    """The call with NumPy's arrays if it is to run on the host."""
+    if call.may_use_host and placement.is_for_host(call):
+        return placement.to_host(call)
+    placement.refuse_after_fork()
+    return dataclasses.replace(call, cov=jax.device_put(call.cov)) if call.may_use_host and is_numpy(call.cov) else call
+
+
+def prepare(call: Call) -> tuple[Problem, Flag]:
+    """The problem of a `placed` call, and whether its values are valid. `failures.explain_invalid` names the fault."""
+    return (_prepare_unless_numpy if call.may_use_host else _compiled_prepare)(call)
+
+
+def run_prepared(call: Call, problem: Problem, is_valid: Flag) -> Solution:
+    """Apart from `prepare`, so that every form of `rho` and `zeros` shares the program that is slow to compile."""
+    settings = call.settings._replace(is_valid=is_valid)
+    if is_numpy(problem.cov):
+        return _solve_unless_numpy(problem, settings)
+    if not is_traced((problem, settings)):
+        return _program_at_top_level(problem, settings, call.polish)
+    if call.may_use_host and not placement.is_staging():
+        return _without_diagnostic_derivatives(_differentiable_outside_jit(problem, stop_gradient(settings)))
+    return _program(problem, settings, call.polish)
+
+
 def run(call: Call) -> Solution:
-    """Two programs, so that every form of `rho` and `zeros` shares the one that is slow to compile."""
-    problem, is_valid = prepare(call)
-    arguments = (problem, call.settings._replace(is_valid=is_valid))
-    return (run_prepared if is_traced(arguments) else _run_at_top_level)(*arguments, call.polish)
+    """The leaves are NumPy's if the solve ran on the host."""
+    call = placed(call)
+    return run_prepared(call, *prepare(call))

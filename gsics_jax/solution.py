@@ -3,12 +3,11 @@
 import enum
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .linalg.basic import is_traced
+from .linalg.basic import is_traced, namespace
+from .linalg.placement import jit_unless_concrete
 
 
 class Status(enum.IntEnum):
@@ -56,20 +55,17 @@ class Solution(eqx.Module):
     @property
     def converged(self) -> Bool[Array, "*batch"]:
         """Whether `gap <= tol` holds for `precision`."""
-        return self.status == int(Status.CONVERGED)
+        return _has_converged(self.status)
 
     @property
     def support(self) -> Bool[Array, "*batch p p"]:
         """The nonzero entries of `precision`, the diagonal included."""
-        return jnp.abs(self.precision) > 0
+        return _support(self.precision)
 
     @property
     def partial_correlation(self) -> Float[Array, "*batch p p"]:
         """`-X_ij / sqrt(X_ii X_jj)`, with ones on the diagonal."""
-        scale = jax.lax.rsqrt(jnp.diagonal(self.precision, axis1=-2, axis2=-1))
-        scaled = self.precision * (scale[..., :, None] * scale[..., None, :])
-        is_diagonal = jnp.broadcast_to(jnp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
-        return jnp.where(is_diagonal & ~jnp.isnan(scaled), 1, 0 - scaled)
+        return partial_correlation(self.precision)
 
     def __repr__(self) -> str:
         if not _is_printable(self):
@@ -83,10 +79,29 @@ class Solution(eqx.Module):
         else:
             tally = " + ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
             summary = (
-                f"batch={tuple(batch)}, edges={edges.min()}..{edges.max()}, gap<={np.max(self.gap):.2g}, "
-                f"status={tally}, steps<={np.max(self.steps)}"
+                f"batch={tuple(batch)}, edges={edges.min()}..{edges.max()}, gap<={np.asarray(self.gap).max():.2g}, "
+                f"status={tally}, steps<={np.asarray(self.steps).max()}"
             )
         return f"Solution(p={size}, {summary}, dtype={self.precision.dtype})"
+
+
+@jit_unless_concrete
+def _has_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    return status == int(Status.CONVERGED)
+
+
+@jit_unless_concrete
+def _support(precision: Float[Array, "*batch p p"]) -> Bool[Array, "*batch p p"]:
+    return abs(precision) > 0
+
+
+@jit_unless_concrete
+def partial_correlation(precision: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
+    xp = namespace(precision)
+    scale = 1 / xp.sqrt(xp.diagonal(precision, axis1=-2, axis2=-1))
+    scaled = precision * (scale[..., :, None] * scale[..., None, :])
+    is_diagonal = xp.broadcast_to(xp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
+    return xp.where(is_diagonal & ~xp.isnan(scaled), 1, 0 - scaled)
 
 
 def _is_printable(solution: Solution) -> bool:
@@ -98,5 +113,5 @@ def _is_printable(solution: Solution) -> bool:
         and solution.status.dtype == np.int32
         and solution.status.size > 0
         and solution.precision.shape[:-2] == solution.status.shape
-        and bool(np.isin(solution.status, list(Status)).all())
+        and bool(np.isin(np.asarray(solution.status), list(Status)).all())
     )

@@ -1,9 +1,11 @@
+import functools
 import os
 from pathlib import Path
 
 import jax
 import pytest
 
+import gsics_jax as gs
 from benchmarks.common import shared_cases
 
 jax.config.update("jax_enable_x64", True)
@@ -27,3 +29,24 @@ def _release_programs():
     """Each compiled program maps many pages, and a process may hold only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """Lists the programs that the test compiles, from an empty cache."""
+    names = []
+
+    def listen(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(params=["host", "compiled"])
+def solve(request):
+    """`gs.solve` in each way of running."""
+    return functools.partial(gs.solve, compiled=request.param == "compiled")

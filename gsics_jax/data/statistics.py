@@ -1,13 +1,26 @@
 """The differentiable statistics that go with a solve."""
 
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.basic import Matrix, Scalar, balancing_scale, diagonal, inner, matmul, on_diagonal, outer, symmetric_part
-from ..linalg.inverse import inverse_and_logdet
+from ..linalg import placement
+from ..linalg.basic import (
+    Mask,
+    Matrix,
+    Scalar,
+    is_numpy,
+    largest,
+    matmul,
+    namespace,
+    on_diagonal,
+    symmetric_part,
+    total,
+)
+from ..linalg.inverse import log_determinant
 from ..solving import inputs
 
 
@@ -24,15 +37,20 @@ def sample_covariance(data: Any, *, assume_centered: bool = False) -> Float[Arra
     if not assume_centered:
         # Before any rounding, so that a large offset costs no digits and a constant column gets exactly zero.
         is_float = jnp.issubdtype(table.dtype, jnp.floating)
-        table = table if is_float else table.astype(float)
-        table = table - table[:1]
-    return _second_moment(inputs.cast(table, inputs.working_dtype(table)), assume_centered)
+        values = np.asarray(table) if placement.is_on_one_cpu(table) else table
+        values = values if is_float else values.astype(float)
+        values = values - values[:1]
+        table = values if is_numpy(table) else placement.to_device(values, table)
+    second_moment = _second_moment if assume_centered else _central_moment
+    return second_moment(inputs.cast(table, inputs.working_dtype(table)))
 
 
-@jax.jit(static_argnums=1)
-def _second_moment(table: Float[Array, "n p"], is_centred: bool) -> Matrix:
-    table = table if is_centred else table - table.mean(axis=0, keepdims=True)
+def _mean_square(table: Float[Array, "n p"]) -> Matrix:
     return symmetric_part(matmul(table.T, table)) / len(table)
+
+
+_second_moment = placement.jit_unless_concrete(_mean_square)
+_central_moment = placement.jit_unless_concrete(lambda table: _mean_square(table - table.mean(axis=0, keepdims=True)))
 
 
 def log_likelihood(precision: Any, cov: Any) -> Float[Array, ""]:
@@ -49,15 +67,19 @@ def log_likelihood(precision: Any, cov: Any) -> Float[Array, ""]:
     return _log_likelihood(inputs.cast(precision, dtype), inputs.cast(cov, dtype))
 
 
-@jax.jit
+@placement.jit_unless_concrete
 def _log_likelihood(precision: Matrix, cov: Matrix) -> Scalar:
-    scale = balancing_scale(jax.lax.stop_gradient(diagonal(precision)))
-    _, logdet = inverse_and_logdet(symmetric_part(precision) * outer(scale))
-    return (logdet - 2 * jnp.sum(jnp.log(scale)) - inner(cov, precision) - len(cov) * jnp.log(2 * jnp.pi)) / 2
+    fit = total(lambda x, cov: x * cov, precision, cov)
+    return (log_determinant(symmetric_part(precision)) - fit - len(cov) * math.log(2 * math.pi)) / 2
 
 
-@jax.jit
+@placement.jit_unless_numpy
 def largest_useful_rho(cov: Matrix, weights: Matrix) -> Scalar:
     """The least rho at which the penalty `rho * weights` removes every edge that it penalises by itself."""
-    is_penalised = ~on_diagonal(len(cov)) & (weights > 0)
-    return jnp.max(jnp.where(is_penalised, jnp.abs(cov) / jnp.where(is_penalised, weights, 1), 0))
+    xp = namespace(cov, weights)
+
+    def needed(cov: Matrix, weights: Matrix, is_diagonal: Mask) -> Matrix:
+        is_penalised = ~is_diagonal & (weights > 0)
+        return xp.where(is_penalised, abs(cov) / xp.where(is_penalised, weights, 1), 0)
+
+    return largest(needed, cov, weights, on_diagonal(cov))

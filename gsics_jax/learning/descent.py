@@ -1,19 +1,24 @@
 """Minimising a function of log penalties that costs a solve for each value, has kinks, and can fail."""
 
 import enum
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Float
+
+if TYPE_CHECKING:
+    import optax
 
 Vector = Float[np.ndarray, " groups"]
 
 FIRST_STEP = 0.7
+"""In log rho: a factor of two."""
 LONGEST_STEP = 2.0
+"""A longer one would leave the warm start of no use."""
 SHORTEST_STEP = 2e-3
 """Steps in log rho. A shorter one changes no penalty by more than 0.2%."""
 SMALLEST_GAIN = 1e-4
@@ -21,6 +26,7 @@ SMALLEST_GAIN = 1e-4
 SLOW_STEPS, SLOW_GAIN = 3, 1e-2
 """With many groups, kinks keep the steps going long after they pay: this many must gain this share together."""
 PATIENCE = 10
+"""The steps without a gain after which a user's optimizer is stopped. Momentum needs a few to turn round."""
 
 
 class Point(NamedTuple):
@@ -48,13 +54,18 @@ class Ending(enum.Enum):
 
 Evaluate = Callable[[Vector], Point]
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=8)
-_lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+
+@functools.cache
+def _lbfgs() -> tuple[Callable, Callable]:
+    import optax  # Here, since it would double the time that importing this package takes.
+
+    method = optax.scale_by_lbfgs(memory_size=8)
+    return jax.jit(method.init), jax.jit(method.update)
 
 
 def _propose(
-    update: Callable, gradient: Vector, state: optax.OptState, position: Vector
-) -> tuple[Vector, optax.OptState]:
+    update: Callable, gradient: Vector, state: "optax.OptState", position: Vector
+) -> "tuple[Vector, optax.OptState]":
     # Optax mixes integer widths, which strict promotion would refuse.
     with jax.numpy_dtype_promotion("standard"):
         step, state = update(jnp.asarray(gradient), state, jnp.asarray(position))
@@ -80,13 +91,14 @@ def quasi_newton(evaluate: Evaluate, start: Point, curvature: Vector, budget: in
     """
     stretch = np.sqrt(curvature)
     unit = np.abs(start.gradient / stretch).max()
-    state = blank = _lbfgs_init(start.position)
+    begin, update = _lbfgs()
+    state = blank = begin(start.position)
     here, reach, is_fresh = start, FIRST_STEP, True
     values, last_failure = [start.value], None
     while True:
         position = (here.position - start.position) * stretch
         state = blank if is_fresh else state
-        direction, state = _propose(_lbfgs_update, here.gradient / stretch / unit, state, position)
+        direction, state = _propose(update, here.gradient / stretch / unit, state, position)
         step = -direction / stretch
         longest = np.abs(step).max()
         step *= reach / longest if is_fresh else min(1, reach / longest)
@@ -113,7 +125,7 @@ def quasi_newton(evaluate: Evaluate, start: Point, curvature: Vector, budget: in
             return Ending.SETTLED
 
 
-def follow(optimizer: optax.GradientTransformation, evaluate: Evaluate, start: Point, budget: int) -> Ending:
+def follow(optimizer: "optax.GradientTransformation", evaluate: Evaluate, start: Point, budget: int) -> Ending:
     """Take the optimizer's steps, uphill too, and halve only those that fail or land where the loss is flat."""
     here, lowest, idle = start, start.value, 0
     state = optimizer.init(jnp.asarray(start.position))

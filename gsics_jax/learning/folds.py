@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..data.statistics import log_likelihood
 from ..linalg.basic import Matrix, Scalar, outer
-from ..problem import asymmetric_entries
+from ..problem import is_covariance
 from ..solution import Solution, Status
 from ..solving import inputs
 from ..solving.single import solve
@@ -32,7 +32,7 @@ def covariances(value: Any, name: str) -> Float[np.ndarray, "*folds p p"]:
     if not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(f"{name}{index} is not finite in {array.dtype}. Look for missing values or a constant column.")
-    if any(asymmetric_entries(jnp.asarray(matrix)).any() for matrix in array.reshape(-1, *array.shape[-2:])):
+    if not all(is_covariance(matrix) for matrix in array.reshape(-1, *array.shape[-2:])):
         raise ValueError(f"{name} is not symmetric. {inputs.TABLE_HINT}")
     return array
 
@@ -63,8 +63,8 @@ def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution
 
 def _no_guess(cov: np.ndarray) -> Solution:
     """A failed solution means a cold start, with the same compiled program as the warm ones."""
-    matrix = jnp.full(cov.shape, jnp.nan, cov.dtype)
-    return Solution(matrix, matrix, matrix, matrix[0, 0], matrix[0, 0], jnp.int32(Status.NO_SOLUTION), jnp.int32(0), {})
+    matrix: Any = np.full(cov.shape, np.nan, cov.dtype)
+    return Solution(matrix, matrix, matrix, *matrix[0, [0, 0]], *np.int32([Status.NO_SOLUTION, 0]), {})  # type: ignore
 
 
 class Outcome(NamedTuple):
@@ -87,7 +87,7 @@ class Folds:
         losses, gradient, solutions = [], np.zeros(rho.shape), []
         for fold, cov in enumerate(self.train):
             guess = _no_guess(cov) if guesses is None else guesses[fold]
-            # Not under jit: the solve then compiles once for all losses, and a loss may use Python's control flow.
+            # Not under jit: the solve then runs on the host, and a loss may use Python's control flow.
             (loss, solution), part = jax.value_and_grad(self._fold_loss, has_aux=True)(
                 jnp.asarray(inputs.cast(rho, cov.dtype)), fold, guess
             )

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..data.statistics import sample_covariance
-from ..linalg.basic import on_diagonal
 from ..solution import Solution
 from ..solvers.driver import Solver
 from ..solving import inputs
@@ -118,7 +117,7 @@ class GraphicalLassoLayer(eqx.Module):
                 raise ValueError(f"{name} has shape {array.shape}, but cov has shape {matrix.shape}.")
         dtype = inputs.working_dtype(matrix)
         weights = inputs.cast(weights, dtype)
-        is_free = self.is_unpenalized | (on_diagonal(len(matrix)) & ~self.penalize_diagonal)
+        is_free = self.is_unpenalized | (jnp.eye(len(matrix), dtype=bool) & ~self.penalize_diagonal)
         # Infinities go in after the product, whose derivative they would turn into NaN.
         rho = jnp.exp(self.log_rho).astype(dtype) * jnp.where(jnp.isposinf(weights), 1, weights)
         rho = jnp.where(is_free, 0, jnp.where(jnp.isposinf(weights), jnp.inf, rho))

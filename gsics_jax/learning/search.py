@@ -1,10 +1,9 @@
 """The two stages of tuning: one value for all entries, then each group's own under a guard."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import optax
 
 from ..data.statistics import largest_useful_rho
 from ..solution import Solution
@@ -13,9 +12,13 @@ from .descent import Ending, Evaluate, Point, Vector
 from .folds import Folds, Outcome, Stack
 from .groups import Layout
 
+if TYPE_CHECKING:
+    import optax
+
 START_SHARE = 0.2
 """Of the largest useful rho."""
 START_TRIES = 8
+"""At a factor of three each, enough to cross the range of any usual grid."""
 
 
 class Visit(NamedTuple):
@@ -42,7 +45,7 @@ class Search:
 
     folds: Folds
     layout: Layout
-    optimizer: optax.GradientTransformation | None
+    optimizer: "optax.GradientTransformation | None"
     max_evaluations: int
     visits: list[Visit] = dataclasses.field(default_factory=list)
     best: int = -1

@@ -3,12 +3,11 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int
 
 from ..data.statistics import log_likelihood
@@ -18,6 +17,9 @@ from . import folds
 from .descent import Ending
 from .groups import layout
 from .search import Search
+
+if TYPE_CHECKING:
+    import optax
 
 SOLVE_OPTIONS = ("zeros", "penalize_diagonal", "bounds", "solver", "tol", "max_steps")
 
@@ -72,7 +74,7 @@ def tune_rho(
     weights: Any = None,
     spread: float = 0.5,
     start: float | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_evaluations: int = 100,
     **options: Any,
 ) -> Tuning:
@@ -151,6 +153,8 @@ def tune_rho(
 
 
 def _check_settings(spread: float, start: Any, optimizer: Any, max_evaluations: int, options: dict[str, Any]) -> None:
+    import optax
+
     if unknown := sorted(set(options) - set(SOLVE_OPTIONS)):
         raise TypeError(
             f"tune_rho has no option {unknown[0]!r}. Of solve's options it takes {', '.join(SOLVE_OPTIONS)}."

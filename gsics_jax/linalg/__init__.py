@@ -1,1 +1,4 @@
-"""Dense linear algebra and control flow. Every choice that depends on the platform is made here."""
+"""Linear algebra and control flow. Every choice of platform, and between host and compiled, is made here.
+
+A function takes its array namespace from its arguments: `jax.numpy` for JAX arrays, and `host.arrays` for NumPy's.
+"""

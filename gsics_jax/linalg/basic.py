@@ -1,14 +1,18 @@
-"""Products and small matrix helpers."""
+"""Products, elementwise passes and small matrix helpers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from .host import arrays, dense, passes
+
+T = TypeVar("T")
 Matrix = Float[Array, "p p"]
 Mask = Bool[Array, "p p"]
 Vector = Float[Array, " p"]
@@ -16,17 +20,53 @@ Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
 Product = Callable[[Matrix, Matrix], Matrix]
+"""The types name JAX's arrays. On the host the same code holds NumPy's."""
 
 FLOAT32_FROM_SIZE = 129
 """From this size, doing most of the work in float32 saves more time than its compilation costs."""
+
+_HOST_TYPES = (np.ndarray, np.generic, bool, int, float)
+
+
+def is_numpy(*values: Any) -> bool:
+    return isinstance(values[0], _HOST_TYPES) and (len(values) == 1 or is_numpy(*values[1:]))
+
+
+def namespace(*values: Any) -> Any:
+    return arrays if is_numpy(*values) else jnp
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def matmul(left: Array, right: Array) -> Array:
+def stop_gradient(tree: T) -> T:
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def entrywise(function: Callable[..., Any], *operands: Any, is_sparse: bool = False) -> Any:
+    """An elementwise `function` of operands that broadcast to the first. It may return a tuple.
+
+    XLA fuses such a function by itself, and this does the like on the host, which then holds no large temporary.
+    `is_sparse` promises a result of zero wherever the first operand is zero.
+    """
+    return passes.entrywise(function, operands, is_sparse) if is_numpy(*operands) else function(*operands)
+
+
+def total(function: Callable[..., Any], *operands: Any, is_sparse: bool = False) -> Scalar:
+    """The sum of `entrywise`."""
+    return passes.reduce(np.add, function, operands, is_sparse) if is_numpy(*operands) else function(*operands).sum()
+
+
+def largest(function: Callable[..., Any], *operands: Any) -> Any:
+    """The maximum of `entrywise`. For flags, that is whether any is true."""
+    return passes.reduce(np.maximum, function, operands, False) if is_numpy(*operands) else function(*operands).max()
+
+
+def matmul(left: Any, right: Any) -> Any:
     """Every product goes through here: accelerators would otherwise round float32 operands."""
+    if is_numpy(left, right):
+        return dense.matmul(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -36,6 +76,8 @@ def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
 
 def rough_matmul(left: Matrix, right: Matrix) -> Matrix:
     """A float32 product good to two digits, for search directions. bfloat16 halves its time on CPUs that have it."""
+    if is_numpy(left, right):
+        return matmul(left, right)
 
     def in_bfloat16(left: Matrix, right: Matrix) -> Matrix:
         left, right = left.astype(jnp.bfloat16), right.astype(jnp.bfloat16)
@@ -44,43 +86,81 @@ def rough_matmul(left: Matrix, right: Matrix) -> Matrix:
     return lax.platform_dependent(left, right, cpu=in_bfloat16, default=matmul)
 
 
-def inner(left: Array, right: Array) -> Scalar:
-    return jnp.sum(left * right)
+def inner(left: Any, right: Any) -> Scalar:
+    if is_numpy(left, right) and left.shape == right.shape and left.flags.c_contiguous and right.flags.c_contiguous:
+        return dense.inner(left, right)
+    return total(lambda left, right: left * right, left, right)
+
+
+def share_true(mask: Any) -> Scalar:
+    """In float32."""
+    return np.float32(np.count_nonzero(mask) / mask.size) if is_numpy(mask) else jnp.mean(mask.astype(jnp.float32))  # type: ignore
+
+
+def norm(array: Array) -> Scalar:
+    return namespace(array).sqrt(inner(array, array))
 
 
 def outer(vector: Vector) -> Matrix:
     return vector[:, None] * vector[None, :]
 
 
+def scaled(matrix: Matrix, scale: Vector) -> Matrix:
+    """`matrix * outer(scale)`."""
+    if is_numpy(matrix, scale) and (scale == 1).all():
+        return matrix
+    return entrywise(lambda matrix, left, right: matrix * (left * right), matrix, scale[:, None], scale[None, :])
+
+
 def symmetric_part(matrix: Matrix) -> Matrix:
     # Halving first cannot overflow.
-    return matrix / 2 + matrix.T / 2
+    return entrywise(lambda matrix, mirror: matrix * 0.5 + mirror * 0.5, matrix, matrix.T)
 
 
-def on_diagonal(size: int) -> Mask:
-    return jnp.eye(size, dtype=bool)
+def on_diagonal(like: Any) -> Mask:
+    """For square matrices as long as `like`."""
+    return arrays.two_valued(len(like), True, False) if is_numpy(like) else jnp.eye(len(like), dtype=bool)  # type: ignore
+
+
+def two_valued(like: Any, diagonal: Any, elsewhere: Any) -> Matrix:
+    """A square matrix of two numbers. On the host it takes the memory of two rows."""
+    if is_numpy(like, diagonal, elsewhere):
+        return arrays.two_valued(len(like), diagonal, elsewhere)  # type: ignore
+    return jnp.where(on_diagonal(like), diagonal, elsewhere)
 
 
 def diagonal(matrix: Array) -> Array:
+    if is_numpy(matrix):
+        return matrix.diagonal().copy()
     index = jnp.arange(len(matrix))
     return matrix.at[index, index].get(mode="promise_in_bounds", unique_indices=True)
 
 
 def diagonal_matrix(vector: Vector) -> Matrix:
-    return jnp.where(on_diagonal(len(vector)), vector[:, None], 0)
+    return np.diag(vector) if is_numpy(vector) else jnp.where(on_diagonal(vector), vector[:, None], 0)  # type: ignore
+
+
+def plus_diagonal(matrix: Any, amount: Any, *, is_scratch: bool = False) -> Matrix:
+    """`amount` is a number or a vector. On the host, a matrix that `is_scratch` is changed in place."""
+    if not is_numpy(matrix):
+        return jnp.where(on_diagonal(matrix), matrix + jnp.reshape(amount, (-1, 1)), matrix)
+    matrix = matrix if is_scratch else matrix.copy()
+    np.einsum("ii->i", matrix)[...] += amount
+    return matrix
 
 
 def epsilon(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).eps)
+    return 2.0**-23 if array.dtype == np.float32 else 2.0**-52
 
 
 def power_of_two(value: Array) -> Array:
     """The nearest power of two, by which scaling is exact."""
-    info = jnp.finfo(value.dtype)
-    exponent = jnp.clip(jnp.round(jnp.log2(value)), info.minexp, info.maxexp - 2).astype(f"int{info.bits}")
-    return lax.bitcast_convert_type((exponent + (info.maxexp - 1)) << info.nmant, value.dtype)
+    xp, info = namespace(value), np.finfo(value.dtype)
+    exponent = xp.clip(xp.round(xp.log2(value)), info.minexp, info.maxexp - 2).astype(f"int{info.bits}")
+    return ((exponent + (info.maxexp - 1)) << info.nmant).view(value.dtype)
 
 
 def balancing_scale(variances: Vector) -> Vector:
     """Powers of two that bring each positive variance into [1/2, 2] when applied on both sides."""
-    return power_of_two(lax.rsqrt(jnp.where(variances > 0, variances, 1)))
+    xp = namespace(variances)
+    return power_of_two(1 / xp.sqrt(xp.where(variances > 0, variances, 1)))

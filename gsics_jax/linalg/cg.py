@@ -7,10 +7,8 @@ The solvers need the step count, a traced cap and a residual in the precondition
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from . import loops
-from .basic import Count, Matrix, Scalar, inner
+from .basic import Count, Matrix, Scalar, inner, namespace
 
 Operator = Callable[[Matrix], Matrix]
 
@@ -32,9 +30,11 @@ def conjugate_gradient(
     max_steps: Count | int,
     error_floor: Scalar | float = 0.0,
 ) -> LinearSolve:
+    xp = namespace(rhs)
+
     def unfinished(carry):
         result = carry[0]
-        is_large = result.last_error > jnp.maximum(rtol**2 * result.first_error, error_floor)
+        is_large = result.last_error > xp.maximum(rtol**2 * result.first_error, error_floor)
         return (result.steps < max_steps) & (is_large | (result.steps == 0))
 
     def step(carry):
@@ -42,13 +42,13 @@ def conjugate_gradient(
         is_first = result.steps == 0
         preconditioned = precondition(residual)
         error = inner(residual, preconditioned)
-        direction = preconditioned + jnp.where(is_first, 0, error / result.last_error) * direction
+        direction = preconditioned + xp.where(is_first, 0, error / result.last_error) * direction
         image = apply(direction)
         curvature = inner(direction, image)
-        length = jnp.where(curvature > 0, error / curvature, 0)
-        first_error = jnp.where(is_first, error, result.first_error)
+        length = xp.where(curvature > 0, error / curvature, 0)
+        first_error = xp.where(is_first, error, result.first_error)
         result = LinearSolve(result.solution + length * direction, result.steps + 1, first_error, error)
         return result, residual - length * image, direction
 
-    zero, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)
-    return loops.while_loop(unfinished, step, (LinearSolve(zero, jnp.int32(0), one, one), rhs, zero))[0]
+    zero, one = xp.zeros_like(rhs), xp.ones((), rhs.dtype)
+    return loops.while_loop(unfinished, step, (LinearSolve(zero, xp.int32(0), one, one), rhs, zero))[0]

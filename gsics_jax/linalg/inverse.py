@@ -1,20 +1,37 @@
 """The inverse and log-determinant of a positive definite matrix.
 
-On the CPU both come from products alone. LAPACK's threads compete with XLA's inside a loop, and several batched
-LAPACK calls in one program can deadlock. A matrix that is not positive definite gives a log-determinant that is
-not finite.
+The host calls LAPACK. In a compiled program for the CPU both come from products alone: LAPACK's threads compete
+with XLA's inside a loop, and several batched LAPACK calls in one program can deadlock. A matrix that is not
+positive definite gives a log-determinant that is not finite.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from . import kernel, loops, sparse
-from .basic import Matrix, Scalar, diagonal, diagonal_matrix, inner, matmul, on_diagonal, sandwich, symmetric_part
+from .basic import (
+    Matrix,
+    Scalar,
+    balancing_scale,
+    diagonal,
+    diagonal_matrix,
+    inner,
+    is_numpy,
+    matmul,
+    on_diagonal,
+    outer,
+    sandwich,
+    symmetric_part,
+)
+from .host import dense as host_dense
+from .host import sparse as host_sparse
 
 LEAF_SIZE = 128
+"""Up to this size, row operations within the cache beat a further split into products."""
 
 Factoriser = Callable[[Matrix], tuple[Matrix, Scalar]]
 
@@ -39,9 +56,9 @@ def _clear_columns(matrix: Matrix) -> Matrix:
 
 def _eliminate(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The upper triangular U whose `U @ U.T` is the inverse, from row operations that collect below the diagonal."""
-    size, work = len(matrix), _clear_columns(matrix)
+    work = _clear_columns(matrix)
     pivots = diagonal(work)
-    unit_factor = jnp.where(on_diagonal(size), 1, jnp.triu(work.T))
+    unit_factor = jnp.where(on_diagonal(work), 1, jnp.triu(work.T))
     return unit_factor * lax.rsqrt(pivots)[None, :], jnp.sum(jnp.log(pivots))
 
 
@@ -137,26 +154,50 @@ def _on_platform(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
 
 @jax.custom_jvp
 @jax.jit
-def inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
+def _accurate(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return _on_platform(_through_factor, matrix)
 
 
-@inverse_and_logdet.defjvp
-def _inverse_and_logdet_jvp(primals, tangents):
-    result, logdet = inverse_and_logdet(*primals)
+@_accurate.defjvp
+def _accurate_jvp(primals, tangents):
+    result, logdet = _accurate(*primals)
     return (result, logdet), (-sandwich(result, tangents[0]), inner(result, tangents[0]))
 
 
 @jax.jit
-def quick_inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    """About half the work, with an error that can grow as the square of the condition number."""
+def _quick(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return _on_platform(_through_complements, matrix)
 
 
-def sparse_inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    """For a matrix that may be sparse enough to gain from it. Carries no derivative."""
+def _sparse(matrix: Matrix) -> tuple[Matrix, Scalar]:
     if len(matrix) <= LEAF_SIZE:
-        return inverse_and_logdet(matrix)
+        return _accurate(matrix)
     nothing = (matrix, jnp.full((), jnp.nan, matrix.dtype))
     attempt = loops.on_cpu(lambda: sparse.inverse_and_logdet(matrix), lambda: nothing, matrix)
-    return loops.cond(jnp.isnan(attempt[1]), lambda: inverse_and_logdet(matrix), lambda: attempt)
+    return loops.cond(jnp.isnan(attempt[1]), lambda: _accurate(matrix), lambda: attempt)
+
+
+def _in_balanced_units(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
+    scale = balancing_scale(lax.stop_gradient(diagonal(matrix)))
+    inverse, logdet = invert(matrix * outer(scale))
+    return inverse * outer(scale), logdet - 2 * jnp.sum(jnp.log(scale))
+
+
+def inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
+    """For a matrix with a diagonal near one."""
+    return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _accurate(matrix)
+
+
+def quick_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
+    """When compiled, about half the work, with an error that can grow as the square of the condition number."""
+    return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _quick(matrix)
+
+
+def sparse_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
+    """For a matrix in any units, which may be sparse enough to gain from it. Carries no derivative."""
+    return host_sparse.inverse_and_logdet(matrix) if is_numpy(matrix) else _in_balanced_units(_sparse, matrix)
+
+
+def log_determinant(matrix: Any) -> Scalar:
+    """For a matrix in any units."""
+    return host_sparse.logdet(matrix) if is_numpy(matrix) else _in_balanced_units(_accurate, matrix)[1]

@@ -11,14 +11,20 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, UInt32
 
-from . import loops
+from . import loops, placement
+from .basic import is_numpy
+from .host import arrays
 
+SMALLEST_BUCKET = 128
+"""Below this size a kernel takes less time than the call to it."""
 BITS = 8
+"""The flags in a word. More would skip further, and lengthen the code that folds them."""
 ROWS_AT_ONCE = 4
 """Adding several rows in one pass saves loads and stores of the total."""
 
@@ -115,7 +121,29 @@ def inner_at(left: Array, right: Array, positions: Array, count: Index) -> Array
     return repeat(count, add, jnp.zeros((), left.dtype))
 
 
-def widened(matrix: Array) -> Array:
-    """Pad the rows with zeros to an odd number of cache lines, which spreads a column over the cache."""
-    line = 64 // matrix.dtype.itemsize
-    return jnp.pad(matrix, ((0, 0), (0, (-(-len(matrix) // line) | 1) * line - len(matrix))))
+def _bucket(size: int) -> int:
+    """Sizes that share a compiled kernel, four to each doubling. The padding costs at most a quarter more."""
+    step = (1 << (size - 1).bit_length()) // 8
+    return SMALLEST_BUCKET if size <= SMALLEST_BUCKET else -(-size // step) * step
+
+
+def padded(array: Any) -> Any:
+    """A vector or square matrix in the shape that a kernel takes, with zeros added.
+
+    The rows of a matrix fill an odd number of cache lines, which spreads a column over the cache. From the host, the
+    result is a JAX array with the size of its bucket.
+    """
+    size, line = len(array), 64 // array.dtype.itemsize
+    height = _bucket(size) if is_numpy(array) else size
+    shape = (height, (-(-height // line) | 1) * line)[: array.ndim]
+    if not is_numpy(array):
+        return jnp.pad(array, [(0, length - size) for length in shape])
+    placement.refuse_after_fork()
+    buffer = arrays.aligned(shape, array.dtype)
+    buffer[(slice(size),) * array.ndim] = array
+    return placement.to_device(buffer)
+
+
+def trimmed(array: Any, like: Any) -> Any:
+    """Undoes `padded`, for variables as many as `like` is long, and in its namespace."""
+    return (np.asarray(array) if is_numpy(like) else array)[(slice(len(like)),) * array.ndim]

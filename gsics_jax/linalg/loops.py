@@ -1,4 +1,7 @@
-"""`lax` control flow that also works inside `shard_map`, where constants and data have different types."""
+"""Control flow: Python's where the condition is a NumPy value, and otherwise that of `lax`.
+
+The latter also works inside `shard_map`, where constants and data have different types.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .basic import Flag
+from .basic import Flag, is_numpy
 
 T = TypeVar("T")
 
@@ -26,7 +29,12 @@ def vary_together(tree: T, *others: Any) -> T:
 
 def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T, like: Any = None) -> T:
     """`like` is data that the body reads, where `start` itself is a constant."""
-    return lax.while_loop(keep_going, lambda carry: vary_together(body(carry), carry), vary_together(start, like))
+    if not is_numpy(is_going := keep_going(start)):
+        return lax.while_loop(keep_going, lambda carry: vary_together(body(carry), carry), vary_together(start, like))
+    while is_going:
+        start = body(start)
+        is_going = keep_going(start)
+    return start
 
 
 def _replace_if(condition: Flag, branch: Callable[[], T], otherwise: T) -> T:
@@ -35,6 +43,8 @@ def _replace_if(condition: Flag, branch: Callable[[], T], otherwise: T) -> T:
 
 def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], like: Any = None) -> T:
     """`like` is data that the branches read, where `condition` itself is a constant."""
+    if is_numpy(condition):
+        return if_true() if condition else if_false()
     if jax.sharding.get_abstract_mesh().manual_axes and _varying_axes(condition):
         # JAX cannot `vmap` such a `cond` if a branch reads a constant, but it can a loop of one trip or none.
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_false))
@@ -54,4 +64,11 @@ def on_cpu(if_cpu: Callable[[], T], otherwise: Callable[[], T], like: Any = None
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:
+    if is_numpy(condition):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def choose(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """For elementwise branches, which XLA fuses into a `select` and the host had better skip."""
+    return cond(condition, if_true, if_false) if is_numpy(condition) else select(condition, if_true(), if_false())

@@ -1,11 +1,14 @@
 """A product and an inverse that skip the zeros of a sparse matrix held in a dense array. They pay on the CPU only."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, UInt32
 
 from . import basic, kernel, loops
 from .basic import Flag, Mask, Matrix, Product, Scalar, diagonal
+from .host import sparse as host_sparse
 from .kernel import get, index, put
 
 PRODUCT_LIMIT = 0.12
@@ -15,16 +18,20 @@ FILL_LIMIT = 1 / 14
 
 
 @kernel.compiled_whole
-def matmul(sparse: Matrix, dense: Matrix) -> Matrix:
+def _matmul(sparse: Matrix, dense: Matrix) -> Matrix:
     def multiply_row(i, rows):
         return put(rows, kernel.combine_rows(dense, get(rows, i), *kernel.where_true(get(rows, i) != 0)), i)
 
     return kernel.repeat(index(len(sparse)), multiply_row, sparse)
 
 
+def matmul(sparse: Any, dense: Any) -> Any:
+    return host_sparse.matmul(sparse, dense) if basic.is_numpy(sparse, dense) else _matmul(sparse, dense)
+
+
 def product_for(pattern: Mask) -> Product:
     """The quickest product, on any platform, for left factors that are zero outside `pattern`."""
-    is_sparse = jnp.mean(pattern.astype(jnp.float32)) < PRODUCT_LIMIT
+    is_sparse = basic.share_true(pattern) < PRODUCT_LIMIT
 
     def product(left: Matrix, right: Matrix) -> Matrix:
         def dense():

@@ -4,7 +4,7 @@ That precision has W's eigenvectors and the eigenvalues `clip(1 / l, lower, uppe
 differences, because the derivative of `eigh` is undefined at repeated eigenvalues.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
-from .basic import Matrix, Scalar, Vector, diagonal_matrix, inner, matmul, symmetric_part
+from .basic import Matrix, Scalar, Vector, diagonal_matrix, inner, is_numpy, matmul, namespace, symmetric_part
+from .host import dense
 
 
 class Bounds(NamedTuple):
@@ -40,34 +41,39 @@ def _eigh(matrix: Matrix) -> Spectrum:
 
 
 @jax.jit
-def eigh(matrix: Matrix) -> Spectrum:
-    """Carries no derivative. Batches run one at a time on the CPU, where batched LAPACK calls can deadlock."""
+def _compiled_eigh(matrix: Matrix) -> Spectrum:
+    """Batches run one at a time on the CPU, where batched LAPACK calls can deadlock."""
     matrix = lax.stop_gradient(matrix)
     is_finite = jnp.isfinite(matrix).all()
     spectrum = lax.platform_dependent(jnp.where(is_finite, matrix, 0), cpu=sequential_vmap(_eigh), default=_eigh)
     return spectrum._replace(values=jnp.where(is_finite, spectrum.values, jnp.nan))
 
 
+def eigh(matrix: Any) -> Spectrum:
+    """Carries no derivative. The values are NaN for a matrix that is not finite."""
+    return Spectrum(*dense.eigh(matrix)) if is_numpy(matrix) else _compiled_eigh(matrix)  # type: ignore
+
+
 def clipped_reciprocal(values: Vector, bounds: Bounds) -> Vector:
-    is_positive = values > 0
-    return jnp.where(is_positive, jnp.clip(1 / jnp.where(is_positive, values, 1), *bounds), bounds.upper)
+    xp, is_positive = namespace(values), values > 0
+    return xp.where(is_positive, xp.clip(1 / xp.where(is_positive, values, 1), *bounds), bounds.upper)
 
 
 def dual_value(values: Vector, bounds: Bounds) -> Scalar:
     """The largest `log det X - <W, X>` within the bounds, from the eigenvalues of W."""
-    best = clipped_reciprocal(values, bounds)
-    return jnp.where(jnp.isfinite(best).all(), jnp.sum(jnp.log(best)) - inner(values, best), jnp.inf)
+    xp, best = namespace(values), clipped_reciprocal(values, bounds)
+    return xp.where(xp.isfinite(best).all(), xp.sum(xp.log(best)) - inner(values, best), xp.inf)
 
 
 def curvature_weights(values: Vector, bounds: Bounds) -> Matrix:
     """Minus the divided differences of `clipped_reciprocal`, in a form that does not cancel."""
-    best = clipped_reciprocal(values, bounds)
+    xp, best = namespace(values), clipped_reciprocal(values, bounds)
     low, high = 1 / bounds.upper, 1 / bounds.lower
-    kept = jnp.clip(values, low, high)
+    kept = xp.clip(values, low, high)
     spread = values[:, None] - values[None, :]
     is_inside = ((values > low) & (values < high)).astype(values.dtype)
-    share = (kept[:, None] - kept[None, :]) / jnp.where(spread == 0, 1, spread)
-    return best[:, None] * best[None, :] * jnp.where(spread == 0, is_inside[:, None], share)
+    share = (kept[:, None] - kept[None, :]) / xp.where(spread == 0, 1, spread)
+    return best[:, None] * best[None, :] * xp.where(spread == 0, is_inside[:, None], share)
 
 
 @jax.custom_jvp

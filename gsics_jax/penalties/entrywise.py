@@ -1,57 +1,57 @@
-"""The entrywise penalty: its value, its dual box and the support that the box implies.
-
-`rho` is always a full matrix here, with `inf` on the known zeros.
-"""
+"""The penalty `sum(rho * abs(X))`: its value, its dual box and the support that the box implies."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+from ..linalg.basic import (
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    entrywise,
+    epsilon,
+    namespace,
+    on_diagonal,
+    scaled,
+    symmetric_part,
+    total,
+    two_valued,
+)
 
-from ..linalg.basic import Mask, Matrix, Scalar, epsilon, inner, on_diagonal
+INWARD_NUDGE = 0.51
+"""In epsilons. Anything above a half moves a number by one unit in the last place."""
 
 
 def finite_part(rho: Matrix) -> Matrix:
-    return jnp.where(jnp.isinf(rho), 0, rho)
-
-
-def linear_cost(cov: Matrix, rho: Matrix, precision: Matrix) -> Scalar:
-    """`<cov, X> + sum rho |X|` for an X that is zero on the known zeros."""
-    return jnp.sum(cov * precision + finite_part(rho) * jnp.abs(precision))
-
-
-def slack(cov: Matrix, rho: Matrix, precision: Matrix, dual: Matrix) -> Scalar:
-    """`linear_cost - <dual, X>` as a sum of terms that are not negative."""
-    return inner(jnp.abs(precision), finite_part(rho) - jnp.sign(precision) * (dual - cov))
-
-
-def support(rho: Matrix, precision: Matrix) -> Mask:
-    """The entries that move when the data move. Nothing holds an unpenalised entry at zero."""
-    return (precision != 0) | (rho == 0)
+    xp = namespace(rho)
+    return xp.where(xp.isinf(rho), 0, rho)
 
 
 class Box(NamedTuple):
-    """The dual's feasible set, `abs(W - cov) <= rho`."""
+    """The dual's feasible set, `abs(W - cov) <= rho`. Its methods but `sparsify` are elementwise."""
 
     lower: Matrix
     upper: Matrix
 
     @classmethod
     def limits(cls, cov: Matrix, rho: Matrix) -> "Box":
-        lower, upper = cov - rho, cov + rho
-        # Round inwards by one unit in the last place, so that the inequality holds as computed.
-        nudge = 0.51 * epsilon(cov)
-        lower = jnp.where(cov - lower > rho, lower + nudge * jnp.abs(lower), lower)
-        upper = jnp.where(upper - cov > rho, upper - nudge * jnp.abs(upper), upper)
-        return cls(lower, upper)
+        xp, lower, upper = namespace(cov), cov - rho, cov + rho
+        # Round inwards, so that the inequality holds as computed.
+        nudge = INWARD_NUDGE * epsilon(cov)
+        return cls(
+            lower + xp.where(cov - lower > rho, nudge * abs(lower), 0),
+            upper - xp.where(upper - cov > rho, nudge * abs(upper), 0),
+        )
 
     @classmethod
-    def around(cls, cov: Matrix, rho: Matrix) -> "Box":
-        """The limits with the diagonal pinned at its top, where every optimum has it."""
+    def pinned(cls, cov: Matrix, rho: Matrix, is_diagonal: Mask) -> "Box":
+        """The limits with the diagonal at its top, where every optimum has it."""
         lower, upper = cls.limits(cov, rho)
-        return cls(jnp.where(on_diagonal(len(cov)), upper, lower), upper)
+        return cls(namespace(cov).where(is_diagonal, upper, lower), upper)
 
     def project(self, dual: Matrix) -> Matrix:
-        return jnp.clip(dual, self.lower, self.upper)
+        return namespace(dual).clip(dual, self.lower, self.upper)
 
     def side(self, dual: Matrix) -> Matrix:
         """1 at the upper limit, -1 at the lower, and 0 between them or where the two meet."""
@@ -64,9 +64,57 @@ class Box(NamedTuple):
 
     def sparsify(self, dual: Matrix, precision: Matrix) -> Matrix:
         binding = self.binding(dual, precision)
-        return jnp.where(binding & binding.T, precision, 0)
+        return namespace(dual).where(binding & binding.T, precision, 0)
 
     def snap(self, dual: Matrix, precision: Matrix) -> Matrix:
         """Project `dual`, and put it at the limit on the support of the sparse matrix `precision`."""
-        limit = jnp.where(precision > 0, self.upper, self.lower)
-        return jnp.where((precision != 0) & jnp.isfinite(limit), limit, self.project(dual))
+        xp = namespace(dual)
+        limit = xp.where(precision > 0, self.upper, self.lower)
+        return xp.where((precision != 0) & xp.isfinite(limit), limit, self.project(dual))
+
+
+class Entrywise(NamedTuple):
+    """A `problem.Penalty`."""
+
+    rho: Matrix
+
+    @classmethod
+    def of(
+        cls, cov: Matrix, rho: Scalar | Matrix, zeros: Mask | None, penalize_diagonal: bool
+    ) -> tuple["Entrywise", Flag]:
+        """The penalty for the arguments of a solve, and whether they are valid."""
+        xp, is_valid = namespace(cov, rho), (rho >= 0).all()
+        rho = two_valued(cov, rho if penalize_diagonal else 0, rho) if rho.ndim == 0 else symmetric_part(rho)
+        if zeros is not None:
+            rho = xp.where(zeros | zeros.T, xp.inf, rho)
+        return cls(rho), is_valid & xp.isfinite(diagonal(rho)).all()
+
+    def value(self, precision: Matrix) -> Scalar:
+        return total(lambda x, rho: finite_part(rho) * abs(x), precision, self.rho, is_sparse=True)
+
+    def slack(self, cov: Matrix, precision: Matrix, dual: Matrix) -> Scalar:
+        def term(x: Matrix, cov: Matrix, rho: Matrix, dual: Matrix) -> Matrix:
+            return abs(x) * (finite_part(rho) - namespace(x).sign(x) * (dual - cov))
+
+        return total(term, precision, cov, self.rho, dual, is_sparse=True)
+
+    def rounding(self, cov: Matrix, precision: Matrix) -> Scalar:
+        def term(x: Matrix, cov: Matrix, rho: Matrix) -> Matrix:
+            rho = finite_part(rho)
+            return abs(x) * namespace(x).where(rho > 0, abs(cov) + rho, 0)
+
+        return total(term, precision, cov, self.rho, is_sparse=True) / 2
+
+    def dual_set(self, cov: Matrix) -> Box:
+        return Box(*entrywise(Box.pinned, cov, self.rho, on_diagonal(cov)))
+
+    def support(self, precision: Matrix) -> Mask:
+        """Nothing holds an unpenalised entry at zero."""
+        return (precision != 0) | (self.rho == 0)
+
+    def push(self, change: "Entrywise", precision: Matrix) -> Matrix:
+        xp = namespace(precision)
+        return xp.sign(precision) * xp.where(xp.isinf(self.rho), 0, change.rho)
+
+    def rescaled(self, scale: Vector) -> "Entrywise":
+        return Entrywise(scaled(self.rho, scale))

@@ -3,19 +3,23 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .. import program
-from ..linalg.basic import Flag, Mask
+from ..linalg import placement
+from ..linalg.basic import Mask, entrywise
+from ..problem import Problem
 
 SMALLEST_BIN = 32
+"""A smaller bin would be no quicker, and one more size to compile."""
 FILLED_BIN = 128
 """Small blocks share bins of this size, below which the cost of a call exceeds that of its solve."""
 SCREEN_FROM_SIZE = 300
+"""Below this size, no split saves what looking for it costs."""
+WORTHWHILE_COST = 0.65
+"""The share of the whole problem's cost below which a split is worth its bookkeeping and its new sizes."""
 
 Labels = Int[np.ndarray, " p"]
 
@@ -54,12 +58,11 @@ class Bin(NamedTuple):
         return self.index[self.is_real]
 
 
-@jax.jit
-def links(call: program.Call) -> tuple[Mask, Flag]:
-    """The pairs that must share a block, and whether the call is valid."""
-    problem, is_valid = program.prepare(call)
+@placement.jit_unless_numpy
+def links(problem: Problem) -> Mask:
+    """The pairs that must share a block."""
     # A pair with no penalty has a derivative even where cov is zero.
-    return (jnp.abs(problem.cov) > problem.rho) | (problem.rho == 0), is_valid
+    return entrywise(lambda cov, rho: (abs(cov) > rho) | (rho == 0), problem.cov, problem.rho)
 
 
 def components(rows: np.ndarray, columns: np.ndarray, size: int) -> Labels:
@@ -103,9 +106,9 @@ def pack(labels: Labels) -> list[Bin]:
 
 
 def pays(bins: list[Bin], size: int) -> bool:
-    """Whether the bins are so much quicker than the whole that compiling for their sizes is worth it."""
+    """Whether the bins are much quicker than the whole, by a fit of the time of a solve to its size."""
 
     def cost(size: int) -> int:
         return size**3 + 1000 * size**2 + 5_000_000
 
-    return sum(cost(len(bin.index)) for bin in bins) < 0.65 * cost(size)
+    return sum(cost(len(bin.index)) for bin in bins) < WORTHWHILE_COST * cost(size)

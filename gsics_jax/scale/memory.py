@@ -1,7 +1,6 @@
-"""Refusing a problem that would not fit, and handing large results to JAX without a copy."""
+"""Refusing a problem that would not fit."""
 
 import functools
-import math
 import os
 from pathlib import Path
 
@@ -46,11 +45,3 @@ def check_fits(size: int, dtype: np.dtype | type, matrices: int = MATRICES_PER_S
             f"there are {capacity() / 1e9:.3g} GB: the limit is {int((capacity() / per_entry) ** 0.5):,} variables. "
             "Use fewer variables, or a rho large enough to split the problem, with gs.solve_sparse(data, rho)."
         )
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX takes over a buffer without a copy only if it starts on a 64-byte boundary."""
-    count = math.prod(shape)
-    buffer = np.zeros(count + 64, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[start : start + count].reshape(shape)

@@ -12,6 +12,7 @@ from jax import lax
 
 from .. import program
 from ..linalg.basic import is_traced
+from ..linalg.host import arrays
 from ..program import Call
 from ..solution import Solution, Status
 from . import blocks, memory
@@ -76,6 +77,9 @@ def solve_each(
         part = jax.tree.map(np.asarray, part)
         return part, without_matrices(part, restricted, bin, np)
 
+    stop = call.settings.stop
+    stop = stop._replace(expected_solves=int(stop.expected_solves) * len(bins))
+    call = dataclasses.replace(call, settings=call.settings._replace(stop=stop))
     for bin, share in zip(bins, shares(bins), strict=True):
         restricted = restrict(call, bin, share, np, cov_of and cov_of(bin.index))
         running.append((program.run(restricted), restricted, bin))
@@ -84,10 +88,10 @@ def solve_each(
     yield collect()
 
 
-def _on_host(call: Call, bins: list[Bin]) -> Solution:
-    """One compiled call a bin, so that a new split compiles nothing but new sizes."""
+def _bin_by_bin(call: Call, bins: list[Bin]) -> Solution:
+    """One call a bin, so that a new split compiles at most for new sizes."""
     call = jax.tree.map(np.asarray, call)
-    matrices = {name: memory.aligned_zeros(call.cov.shape, call.cov.dtype) for name in MATRICES}
+    matrices = {name: arrays.aligned(call.cov.shape, call.cov.dtype) for name in MATRICES}
     parts = []
     for bin, (part, numbers) in zip(bins, solve_each(call, bins), strict=True):
         count = len(bin.members)
@@ -98,14 +102,15 @@ def _on_host(call: Call, bins: list[Bin]) -> Solution:
     if solution.status >= Status.NO_SOLUTION:
         for matrix in matrices.values():
             matrix.fill(np.nan)
-    return jax.device_put(dataclasses.replace(solution, **matrices), may_alias=True)
+    return dataclasses.replace(solution, **matrices)
 
 
 @jax.jit
 def _in_trace(call: Call, split: Blocks) -> Solution:
     """One loop for each size of bin."""
     size, bins = len(call.cov), blocks.pack(split.labels)
-    is_linked, is_valid = blocks.links(lax.stop_gradient(call))
+    problem, is_valid = program.prepare(lax.stop_gradient(call))
+    is_linked = blocks.links(problem)
     labels = jnp.asarray(split.labels)
     call = call.only_if(is_valid & ~(is_linked & (labels[:, None] != labels[None, :])).any())
     matrices, parts = {name: jnp.zeros_like(call.cov) for name in MATRICES}, []
@@ -127,22 +132,21 @@ def _in_trace(call: Call, split: Blocks) -> Solution:
     return dataclasses.replace(solution, **{name: matrix * poison for name, matrix in matrices.items()})
 
 
-def solve(call: Call, screen: bool | Blocks | None) -> Solution:
-    """Split the call as `screen` asks, or run it whole."""
+def solve(call: Call, screen: bool | np.bool_ | Blocks | None) -> Solution:
+    """Split the call as `screen` asks, or run it whole. The leaves are NumPy's unless one program made them."""
     size, dtype = len(call.cov), call.cov.dtype
     if isinstance(screen, Blocks):
         if len(screen.labels) != size:
             raise ValueError(f"screen splits {len(screen.labels)} variables, but cov has {size}.")
         memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
         return _in_trace(call, screen)
-    should_look = (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not is_traced(call)
-    # Inside `jit`, concrete arguments give traced links too.
-    found = blocks.links(call) if should_look else None
-    if found is not None and not is_traced(found):
-        is_linked, is_valid = found
-        bins = blocks.pack(blocks.label(np.asarray(is_linked)) if is_valid else np.arange(size))
+    call = program.placed(call)
+    problem, is_valid = program.prepare(call)
+    if (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not is_traced((call, problem)):
+        bins = blocks.pack(blocks.label(np.asarray(blocks.links(problem))) if is_valid else np.arange(size))
         if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):
             memory.check_fits(len(bins[0].index), dtype)
-            return _on_host(call.only_if(is_valid), bins)
+            del problem
+            return _bin_by_bin(call.only_if(np.asarray(is_valid)), bins)
     memory.check_fits(size, dtype)
-    return program.run(call)
+    return program.run_prepared(call, problem, is_valid)

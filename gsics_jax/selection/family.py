@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.basic import Matrix, Scalar
+from ..linalg import placement
+from ..linalg.basic import Matrix, Scalar, is_numpy, namespace
 from ..scale import memory
 from ..scale.split import MATRICES_TO_SPLIT
 from ..solution import Solution, Status
 from ..solving import failures, inputs
 from ..solving.inputs import AnyArray
-from ..solving.single import solve
+from ..solving.single import solve, solve_where_placed
 from . import checks, warm
 
 _SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw"})
@@ -26,12 +26,13 @@ def check_fits(size: int, dtype: Any, screen: Any) -> None:
     memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else MATRICES_TO_SPLIT)
 
 
-@jax.jit
+@placement.jit_unless_numpy
 def _weighted(rho: Scalar, weights: Matrix) -> Matrix:
     """`rho * weights`, where a weight of zero or infinity keeps its meaning at every rho."""
-    is_fixed = (weights <= 0) | jnp.isinf(weights)
-    product = rho * jnp.where(is_fixed, 1, weights)
-    return jnp.where(rho >= 0, jnp.where(is_fixed, weights, product), jnp.nan)
+    xp = namespace(rho, weights)
+    is_fixed = (weights <= 0) | xp.isinf(weights)
+    product = rho * xp.where(is_fixed, 1, weights)
+    return xp.where(rho >= 0, xp.where(is_fixed, weights, product), xp.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Family:
     labels: list[Any] | None
     options: dict[str, Any]
     """The remaining keywords of `solve`."""
+    expected_solves: int = 1
 
     @classmethod
     def of(cls, cov: Any, weights: Any, options: dict[str, Any], labels: list[Any] | None = None) -> "Family":
@@ -60,7 +62,8 @@ class Family:
         size, dtype = len(cov), inputs.working_dtype(cov)
         check_fits(size, dtype, options["screen"])
         weights, zeros = checks.weight_matrix(weights, size, dtype), inputs.known_zeros(zeros, size)
-        return cls(inputs.cast(cov, dtype), weights, zeros, init, labels, options)
+        arrays = (inputs.cast(cov, dtype), weights, zeros)
+        return cls(*(placement.to_host(arrays) if placement.is_for_host(arrays) else arrays), init, labels, options)
 
     @property
     def size(self) -> int:
@@ -77,24 +80,32 @@ class Family:
         return rho if self.weights is None else _weighted(rho, self.weights)
 
     def begin(self) -> warm.Trail:
-        return warm.Trail.begin(self.init, self.size, self.dtype)
+        trail = warm.Trail.begin(self.init, self.size, self.dtype)
+        is_for_host = not self.options.get("compiled") and placement.is_for_host((trail, self.cov))
+        return placement.to_host(trail) if is_for_host else jax.device_put(trail)
+
+    def expecting(self, solves: int) -> "Family":
+        """For a caller with this many solves in store, in all its walks. Many may repay compiling the sweeps."""
+        return dataclasses.replace(self, expected_solves=max(solves, self.expected_solves))
 
     def solve(self, rho: AnyArray, trail: warm.Trail, throw: bool | None) -> Solution:
         init = warm.predict(trail, rho)
-        return solve(self.cov, self.penalty(rho), zeros=self.zeros, init=init, throw=throw, **self.options)
+        options = self.options | {"zeros": self.zeros, "init": init, "expected_solves": self.expected_solves}
+        return solve_where_placed(self.cov, self.penalty(rho), throw=throw, **options)
 
     def step(self, trail: warm.Trail, rho: AnyArray, throw: bool = False) -> tuple[warm.Trail, Solution]:
         solution = self.solve(rho, trail, throw)
         return warm.extend(trail, rho, solution.precision, solution.dual), solution
 
     def walk(self, rhos: np.ndarray) -> Iterator[tuple[int, Solution]]:
-        """Each index with its solution, from the largest rho down. The next runs while the caller reads one."""
-        rhos, trail = inputs.cast(rhos, self.dtype), self.begin()
+        """Each index with its solution, from the largest rho down. What the host computed has NumPy's leaves."""
+        rhos, trail, family = inputs.cast(rhos, self.dtype), self.begin(), self.expecting(len(rhos))
         running = []
         for index in np.argsort(-rhos, kind="stable"):
-            trail, solution = self.step(trail, rhos[index])
+            trail, solution = family.step(trail, rhos[index])
             running.append((int(index), solution))
-            if len(running) > 1:
+            # A compiled solve runs on while the caller reads the one before.
+            if len(running) > 1 or is_numpy(solution.gap):
                 yield jax.block_until_ready(running.pop(0))
         yield from jax.block_until_ready(running)
 

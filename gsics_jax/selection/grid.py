@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..data.statistics import largest_useful_rho
-from ..linalg.basic import Mask, Matrix, diagonal, epsilon, on_diagonal, symmetric_part
+from ..linalg import placement
+from ..linalg.basic import Mask, Matrix, diagonal, epsilon, namespace, on_diagonal, symmetric_part
 from ..solving import failures, inputs
 from ..solving.single import solve
 from . import checks
@@ -47,16 +46,17 @@ def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Arra
     fitted = np.zeros((size, size), family.dtype)
     if inputs.is_traced(weights) or ((np.asarray(weights + weights.T) == 0) & ~np.eye(size, dtype=bool)).any():
         # The free edges explain part of each covariance, and a penalised edge enters by what is left.
-        is_held = ((weights + weights.T > 0) & ~on_diagonal(size)) | zeros
+        is_held = ((weights + weights.T > 0) & ~np.eye(size, dtype=bool)) | zeros
         fitted = solve(cov, 0.0, zeros=is_held, screen=False, throw=False).covariance
     return _descend(cov, fitted, weights, zeros, np.geomspace(1, ratio, count).astype(family.dtype))
 
 
-@jax.jit
+@placement.jit_unless_concrete
 def _descend(cov: Matrix, fitted: Matrix, weights: Matrix, zeros: Mask, shares: Array) -> Array:
-    fitted = jnp.where(jnp.isnan(fitted) | on_diagonal(len(cov)), 0, fitted)
-    top = largest_useful_rho(symmetric_part(cov) - fitted, jnp.where(zeros | zeros.T, 0, symmetric_part(weights)))
+    xp = namespace(cov)
+    fitted = xp.where(xp.isnan(fitted) | on_diagonal(cov), 0, fitted)
+    top = largest_useful_rho(symmetric_part(cov) - fitted, xp.where(zeros | zeros.T, 0, symmetric_part(weights)))
     # Rounding must not leave the last edge just alive.
-    top = top * jnp.where((fitted != 0).any(), 1 + SOLVE_MARGIN, 1 + 4 * epsilon(cov))
-    variance = jnp.mean(jnp.abs(diagonal(cov)))
-    return shares * jnp.where(top == 0, jnp.where(variance > 0, variance, 1), top)
+    top = top * xp.where((fitted != 0).any(), 1 + SOLVE_MARGIN, 1 + 4 * epsilon(cov))
+    variance = xp.mean(abs(diagonal(cov)))
+    return shares * xp.where(top == 0, xp.where(variance > 0, variance, 1), top)

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..linalg import placement
+from ..linalg.basic import Mask, Matrix
+from ..linalg.host import arrays
 from ..scale import memory
 from ..solution import ConvergenceWarning, Solution, Status
 from ..solving import inputs
@@ -25,7 +28,7 @@ def path(
 ) -> Solution:
     """Solve for every penalty in `rhos`, from the largest down, each solve starting from those before it.
 
-    Every point has its own certificate, and all run one compiled program. The path works under `jit`, `vmap` and
+    Every point has its own certificate. The path works under `jit`, `vmap` and
     derivatives.
 
     Args:
@@ -63,15 +66,15 @@ def path(
             first_failure = first_failure or cause
         # NumPy gathers the points without compiling a program for each length of grid.
         if stacked is None:
-            stacked = jax.tree.map(lambda leaf: memory.aligned_zeros((len(rhos), *leaf.shape), leaf.dtype), solution)
+            stacked = jax.tree.map(lambda leaf: arrays.aligned((len(rhos), *leaf.shape), leaf.dtype), solution)
         for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(solution), strict=True):
             rows[index] = leaf
     assert stacked is not None
     if first_failure:
-        stopped = rhos[~stacked.converged]
+        stopped = rhos[np.asarray(stacked.status) != Status.CONVERGED]
         message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return jax.device_put(stacked, may_alias=True)
+    return placement.to_device(stacked, cov)
 
 
 def _check_fits(family: Family, count: int) -> None:
@@ -115,6 +118,12 @@ def refit(cov: Any, solution: Solution, **options: Any) -> Solution:
         raise ValueError(f"solution has no graph to refit: its status is {Status(int(solution.status)).name}.")
     inputs.check_labels(cov, zeros=options.get("zeros"))
     more_zeros = inputs.known_zeros(options.pop("zeros", None), shape[0])
-    zeros = ~solution.support if more_zeros is None else ~solution.support | more_zeros
+    zeros = _missing_edges(solution.precision, more_zeros)
     options.setdefault("init", solution)
     return solve(cov, 0.0, zeros=zeros, **options)
+
+
+@placement.jit_unless_concrete
+def _missing_edges(precision: Matrix, more: Mask | None) -> Mask:
+    is_missing = ~(abs(precision) > 0)
+    return is_missing if more is None else is_missing | more

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.basic import Matrix, Scalar
+from ..linalg import placement
+from ..linalg.basic import Flag, Matrix, Scalar, namespace, stop_gradient
 from ..solution import Solution
 from ..solving import inputs
 
@@ -27,37 +26,40 @@ class Trail(NamedTuple):
 
     @classmethod
     def begin(cls, init: Solution | None, size: int, dtype: np.dtype) -> "Trail":
+        """With NumPy's leaves, but for those of `init`."""
         # The solver ignores a guess of NaN, so the first point runs the same program as the rest.
-        unknown = np.full((size, size), np.nan, dtype)
+        unknown = np.broadcast_to(dtype.type(np.nan), (size, size))
         precision, dual = inputs.guess(init, size, dtype) or (unknown, unknown)
-        return cls(*jax.device_put((unknown[0, 0], unknown[0, 0], precision, dual, unknown, unknown, unknown)))
+        return cls(unknown[0, 0], unknown[0, 0], precision, dual, unknown, unknown, unknown)  # type: ignore
 
 
-def _is_in_reach(trail: Trail, rho: Scalar) -> jax.Array:
+def _is_in_reach(trail: Trail, rho: Scalar) -> Flag:
     return trail.rho - rho <= REACH * (trail.rho_before - trail.rho)
 
 
-@jax.jit
+@placement.jit_unless_numpy
 def extend(trail: Trail, rho: Scalar, precision: Matrix, dual: Matrix) -> Trail:
+    xp = namespace(dual)
     slope = (dual - trail.dual) / (rho - trail.rho)
-    bend = jnp.where(_is_in_reach(trail, rho), (slope - trail.slope) / (rho - trail.rho_before), jnp.nan)
-    return jax.lax.stop_gradient(
+    bend = xp.where(_is_in_reach(trail, rho), (slope - trail.slope) / (rho - trail.rho_before), xp.nan)
+    return stop_gradient(
         Trail(rho, trail.rho, precision, dual, slope, bend, (precision - trail.precision) / (rho - trail.rho))
     )
 
 
-@jax.jit
+@placement.jit_unless_numpy
 def predict(trail: Trail, rho: Scalar) -> Solution:
     """An `init` for the solve at `rho`, of which only `precision` and `dual` mean anything."""
-    trail, rho = jax.lax.stop_gradient((trail, rho))
-    slope = trail.slope + jnp.where(jnp.isfinite(trail.bend), (rho - trail.rho_before) * trail.bend, 0)
-    dual = trail.dual + jnp.where(jnp.isfinite(slope) & _is_in_reach(trail, rho), (rho - trail.rho) * slope, 0)
+    xp = namespace(trail.dual)
+    trail, rho = stop_gradient((trail, rho))
+    slope = trail.slope + xp.where(xp.isfinite(trail.bend), (rho - trail.rho_before) * trail.bend, 0)
+    dual = trail.dual + xp.where(xp.isfinite(slope) & _is_in_reach(trail, rho), (rho - trail.rho) * slope, 0)
     # While most variables have no edge, the solver's own start is the better one.
     size = len(dual)
-    is_bare = (jnp.count_nonzero(trail.precision) < 2 * size) & (rho < trail.rho)
-    dual = jnp.where(is_bare, jnp.nan, dual)
+    is_bare = (xp.count_nonzero(trail.precision) < 2 * size) & (rho < trail.rho)
+    dual = xp.where(is_bare, xp.nan, dual)
     moved = trail.precision + (rho - trail.rho) * trail.precision_slope
     # An edge that would cross zero has left the graph.
-    moved = jnp.where(moved * trail.precision > 0, moved, 0)
-    is_known = jnp.isfinite(trail.precision_slope) & _is_in_reach(trail, rho)
-    return Solution(jnp.where(is_known, moved, trail.precision), dual, dual, rho, rho, jnp.int32(0), jnp.int32(0), {})
+    moved = xp.where(moved * trail.precision > 0, moved, 0)
+    is_known = xp.isfinite(trail.precision_slope) & _is_in_reach(trail, rho)
+    return Solution(xp.where(is_known, moved, trail.precision), dual, dual, rho, rho, xp.int32(0), xp.int32(0), {})

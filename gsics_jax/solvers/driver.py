@@ -5,23 +5,27 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..certificate import Iterate
 from ..linalg import loops
-from ..linalg.basic import Count, Flag, Matrix, Scalar
+from ..linalg.basic import Count, Flag, Matrix, Scalar, namespace
 from ..problem import Problem
 from ..solution import Status
 
 State = TypeVar("State")
 
 RUNNING = -1
+ERROR_RECORD = 0.7
+"""An error sets a record if it is below this share of the last one, which noise seldom manages."""
 
 
 class Stop(NamedTuple):
     tol: Scalar
     max_steps: Count
+    expected_solves: int = 1
+    """How many solves of this size the caller has in store, which tells the host whether a kernel repays compiling."""
 
 
 class Guess(NamedTuple):
@@ -50,13 +54,16 @@ class Progress(NamedTuple):
 
     @classmethod
     def begin(cls, record: int, like: Array) -> "Progress":
-        return cls(jnp.int32(RUNNING), jnp.int32(0), jnp.full(record, jnp.inf, like.dtype))
+        xp = namespace(like)
+        return cls(xp.int32(RUNNING), xp.int32(0), xp.full(record, xp.inf, like.dtype))
 
     def resume(self, condition: Flag | bool = True) -> "Progress":
-        return self._replace(status=jnp.where(condition, RUNNING, self.status))
+        xp = namespace(self.status)
+        return self._replace(status=xp.where(condition, RUNNING, self.status))
 
     def end(self, status: Status, condition: Flag) -> "Progress":
-        return self._replace(status=jnp.where(condition & (self.status == RUNNING), int(status), self.status))
+        xp = namespace(self.status)
+        return self._replace(status=xp.where(condition & (self.status == RUNNING), int(status), self.status))
 
     def is_at(self, status: Status) -> Flag:
         return self.status == int(status)
@@ -69,6 +76,7 @@ def drive(
     step: Callable[[State], tuple[State, Report]], state: State, progress: Progress, max_steps: Count
 ) -> tuple[State, Progress]:
     """Repeat `step` while `RUNNING`. The first trip always runs: unless it is setup, the caller checks `max_steps`."""
+    xp = namespace(progress.status)
 
     def trip(carry):
         state, progress, is_first = carry
@@ -76,21 +84,21 @@ def drive(
         is_counted = ~(is_first & report.is_setup)
         gaps = progress.gaps
         if gaps.size:
-            slot = jnp.where(is_counted, progress.steps, gaps.size)
-            gaps = gaps.at[slot].set(jnp.fmin(report.gap, jnp.inf).astype(gaps.dtype), mode="drop")
-        steps = progress.steps + is_counted.astype(jnp.int32)
-        status = jnp.int32(RUNNING)
+            is_slot = is_counted & (xp.arange(gaps.size, dtype="int32") == progress.steps)
+            gaps = xp.where(is_slot, xp.fmin(report.gap, xp.inf).astype(gaps.dtype), gaps)
+        steps = progress.steps + is_counted.astype(xp.int32)
+        status = xp.int32(RUNNING)
         for condition, outcome in [
             (steps >= max_steps, Status.MAX_STEPS),
-            (report.is_stalled | jnp.isnan(report.gap), Status.STALLED),
+            (report.is_stalled | xp.isnan(report.gap), Status.STALLED),
             (report.is_done, Status.CONVERGED),
             (report.is_unbounded, Status.NO_SOLUTION),
         ]:
-            status = jnp.where(condition, int(outcome), status)
-        return state, Progress(status, steps, gaps), jnp.array(False)
+            status = xp.where(condition, int(outcome), status)
+        return state, Progress(status, steps, gaps), xp.bool_(False)
 
     state, progress, _ = loops.while_loop(
-        lambda carry: carry[1].status == RUNNING, trip, (state, progress, jnp.array(True))
+        lambda carry: carry[1].status == RUNNING, trip, (state, progress, xp.bool_(True))
     )
     return state, progress
 
@@ -104,15 +112,17 @@ class Records(NamedTuple):
 
     @classmethod
     def begin(cls, like: Array) -> "Records":
-        infinity = jnp.full((), jnp.inf, like.dtype)
-        return cls(-infinity, infinity, jnp.int32(0))
+        xp = namespace(like)
+        infinity = xp.full((), xp.inf, like.dtype)
+        return cls(-infinity, infinity, xp.int32(0))
 
     def update(self, value: Scalar, margin: Scalar | float, error: Scalar) -> "Records":
-        is_higher, is_lower = value > self.highest_value + margin, error < 0.7 * self.lowest_error
+        xp = namespace(value)
+        is_higher, is_lower = value > self.highest_value + margin, error < ERROR_RECORD * self.lowest_error
         return Records(
-            jnp.where(is_higher, value, self.highest_value),
-            jnp.where(is_lower, error, self.lowest_error),
-            jnp.where(is_higher | is_lower, 0, self.idle_steps + 1),
+            xp.where(is_higher, value, self.highest_value),
+            xp.where(is_lower, error, self.lowest_error),
+            xp.where(is_higher | is_lower, 0, self.idle_steps + 1),
         )
 
 
@@ -127,13 +137,13 @@ class Solver(eqx.Module):
         """Whether it stops on something other than the certificate."""
         return False
 
-    def for_problem(self, size: int, dtype: jnp.dtype) -> Self:
+    def for_problem(self, size: int, dtype: np.dtype) -> Self:
         """A copy with its options checked against the problem and cast to its dtype."""
         return self
 
     @staticmethod
     @abc.abstractmethod
-    def default_tol(dtype: jnp.dtype) -> float:
+    def default_tol(dtype: np.dtype) -> float:
         """Per variable."""
 
     @abc.abstractmethod

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg import placement
 from ..problem import ASYMMETRY_LIMIT
 from ..program import Call
 from ..solution import Solution, Status
@@ -61,7 +62,7 @@ def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool) -> str | None
 
 
 def explain_settings(call: Call) -> str | None:
-    bounds, stop = call.bounds, call.settings.stop
+    bounds, stop = placement.to_host((call.bounds, call.settings.stop))
     if bounds is not None and not 0 <= bounds.lower < bounds.upper:
         return f"bounds must have 0 <= lower < upper <= inf, but got ({bounds.lower:.6g}, {bounds.upper:.6g})."
     if not stop.tol >= 0:
@@ -116,7 +117,7 @@ def explain_no_solution(cov: Any, rho: Any, penalize_diagonal: bool, labels: Seq
 def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:
     facts = f"with a gap of {float(solution.gap):.3g}, above tol = {tol:.3g}"
     hint = FLOAT64_HINT if solution.gap.dtype == np.float32 else ""
-    if solution.status == int(Status.MAX_STEPS):
+    if int(solution.status) == Status.MAX_STEPS:
         return f"The solver reached max_steps = {solution.steps} {facts}. Raise max_steps, or go on with init=.{hint}"
     if has_own_rule:
         return f"The solver stopped on the paper's rule after {solution.steps} steps {facts}. Tighten or drop the rule."

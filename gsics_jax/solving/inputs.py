@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..linalg import placement
 from ..linalg.basic import is_traced
 from ..linalg.spectral import Bounds
 from ..program import Call, Settings
@@ -17,7 +18,7 @@ MOST_STEPS = np.iinfo(np.int32).max
 _DEFAULT_SOLVER = Tuned()
 
 AnyArray = Any
-"""A JAX array or a NumPy one. Host values stay on the host until the one compiled call takes them."""
+"""A JAX array or a NumPy one."""
 
 
 def as_array(value: Any, name: str) -> AnyArray:
@@ -50,6 +51,8 @@ def cast(array: AnyArray, dtype: Any) -> AnyArray:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     with np.errstate(over="ignore"):
+        if placement.is_on_one_cpu(array):  # JAX would compile the cast.
+            return placement.to_device(np.asarray(array).astype(dtype), array)
         return array.astype(dtype)
 
 
@@ -93,7 +96,7 @@ def known_zeros(zeros: Any, size: int) -> AnyArray | None:
     if zeros is None:
         return None
     array = _like_cov(as_array(zeros, "zeros"), "zeros", size, "a boolean mask, ")
-    if array.dtype != bool and not is_traced(array) and not np.isin(array, (0, 1)).all():
+    if array.dtype != bool and not is_traced(array) and not np.isin(np.asarray(array), (0, 1)).all():
         raise ValueError("zeros must be a boolean mask, but it holds values other than 0 and 1.")
     return cast(array, bool)
 
@@ -149,6 +152,8 @@ def call(
     tol: Any = None,
     max_steps: Any = None,
     init: Solution | None = None,
+    compiled: bool = False,
+    expected_solves: int = 1,
 ) -> Call:
     if not (solver is None or isinstance(solver, Solver)):
         raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
@@ -163,7 +168,10 @@ def call(
         rho=penalty(rho, penalize_diagonal, size, dtype),
         zeros=known_zeros(zeros, size),
         bounds=eigenvalue_bounds(bounds, dtype),
-        settings=Settings(solver, limits, guess(init, size, dtype), cast(np.True_, bool)),
+        settings=Settings(
+            solver, limits._replace(expected_solves=expected_solves), guess(init, size, dtype), cast(np.True_, bool)
+        ),
         penalize_diagonal=bool(penalize_diagonal),
         polish=tol is None and not isinstance(solver, Tuned),
+        compiled=bool(compiled),
     )

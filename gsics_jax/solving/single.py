@@ -6,6 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .. import program
+from ..linalg import placement
 from ..scale import blocks, memory, split
 from ..scale.blocks import Blocks
 from ..solution import ConvergenceWarning, Solution, Status
@@ -27,6 +29,7 @@ def solve(
     init: Solution | None = None,
     screen: bool | Blocks | None = None,
     throw: bool | None = None,
+    compiled: bool = False,
 ) -> Solution:
     """Maximise `log det X - <cov, X> - sum(rho * abs(X))` over positive definite X, and certify the answer.
 
@@ -49,6 +52,8 @@ def solve(
             `False` never. The result of `find_blocks` splits traced input too.
         throw: `None` raises and warns on concrete input only. `True` raises on traced input too, through a host
             callback. `False` leaves every failure to `Solution.status`. Wrong shapes always raise.
+        compiled: Compile the whole solve, as `jit` would, but keep the error messages. It takes seconds for each new
+            size, and repays that over thousands of small solves. By default concrete input on a CPU runs on NumPy.
 
     Returns:
         The solution with its certificate.
@@ -60,26 +65,23 @@ def solve(
     Warns:
         ConvergenceWarning: If the solver stopped before `tol`. The iterate and its gap are still valid.
     """
+    options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "bounds": bounds, "solver": solver, "tol": tol}
+    options |= {"max_steps": max_steps, "init": init, "screen": screen, "throw": throw, "compiled": compiled}
+    return placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
+
+
+def solve_where_placed(
+    cov: Any, rho: Any, *, screen: Any = None, throw: bool | None = None, **options: Any
+) -> Solution:
+    """`solve`, but what the host computed keeps NumPy's leaves. The options are those of `inputs.call`."""
     if not (screen is None or isinstance(screen, bool | np.bool_ | Blocks)):
         raise TypeError(f"screen must be None, True, False or the result of gs.find_blocks, but got {screen!r}.")
-    inputs.check_labels(cov, rho=rho, zeros=zeros)
+    inputs.check_labels(cov, rho=rho, zeros=options.get("zeros"))
     labels = list(cov.columns) if hasattr(cov, "columns") else None
     cov = inputs.covariance(cov)
     size, dtype = len(cov), inputs.working_dtype(cov)
     memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else split.MATRICES_TO_SPLIT)
-    call = inputs.call(
-        inputs.cast(cov, dtype),
-        rho,
-        size,
-        dtype,
-        zeros=zeros,
-        penalize_diagonal=penalize_diagonal,
-        bounds=bounds,
-        solver=solver,
-        tol=tol,
-        max_steps=max_steps,
-        init=init,
-    )
+    call = inputs.call(inputs.cast(cov, dtype), rho, size, dtype, **options)
     # The paper's methods run as published unless a split is asked for.
     is_whole = screen is None and not isinstance(call.settings.solver, Tuned)
     solution = split.solve(call, False if is_whole else screen)
@@ -97,7 +99,7 @@ def solve(
         message = failures.explain_early_stop(
             solution, float(call.settings.stop.tol), call.settings.solver.has_own_rule
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
@@ -112,10 +114,10 @@ def find_blocks(cov: Any, rho: Any, *, zeros: Any = None) -> Blocks:
     cov = inputs.covariance(cov)
     dtype = inputs.working_dtype(cov)
     call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros)
-    is_linked, is_valid = blocks.links(call)
+    problem, is_valid = program.prepare(program.placed(call))
     if not is_valid:
         raise ValueError(failures.explain_invalid(call))
-    return Blocks(blocks.label(np.asarray(is_linked)))
+    return Blocks(blocks.label(np.asarray(blocks.links(problem))))
 
 
 def _throw_when_run(solution: Solution) -> Solution:

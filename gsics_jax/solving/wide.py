@@ -5,18 +5,19 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import sparse
 
-from ..linalg.basic import Scalar, epsilon, matmul
+from ..linalg import placement
+from ..linalg.basic import Scalar, entrywise, epsilon, matmul
 from ..scale import blocks, memory, split
 from ..solution import ConvergenceWarning, Status
 from . import failures, inputs
 from .progress import progress_bar
 
 TILE = 1024
+"""The variables compared at once: large enough for a quick product, and 8 MB."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -68,11 +69,17 @@ def _scaled_columns(data: Any, standardize: bool) -> Float[np.ndarray, "p n"]:
     return columns.astype(inputs.working_dtype(table), copy=False)
 
 
-@jax.jit
+@placement.jit_unless_concrete
 def _tile_links(rows: Float[Array, "t n"], columns: Float[Array, "t n"], rho: Scalar) -> Bool[Array, "t t"]:
     """Errs towards a link by the product's rounding, since a block that is too large is still exact."""
-    sizes = jnp.linalg.norm(rows, axis=1)[:, None] * jnp.linalg.norm(columns, axis=1)[None, :]
-    return jnp.abs(matmul(rows, columns.T)) + 4 * rows.shape[1] ** 0.5 * epsilon(rows) * sizes > rho
+    left, right = ((side * side).sum(axis=1) ** 0.5 for side in (rows, columns))
+    error = 4 * rows.shape[1] ** 0.5 * epsilon(rows) * left
+    return entrywise(
+        lambda cov, error, right: abs(cov) + error * right > rho,
+        matmul(rows, columns.T),
+        error[:, None],
+        right[None, :],
+    )
 
 
 def _label(columns: Float[np.ndarray, "p n"], rho: Any, progress: bool | None) -> blocks.Labels:
@@ -166,6 +173,6 @@ def solve_sparse(
     return SparseSolution(precision, float(total.objective), float(total.gap), Status(total.status), labels)
 
 
-@jax.jit
+@placement.jit_unless_concrete
 def _gram(columns: Float[Array, "size n"]) -> Float[Array, "size size"]:
     return matmul(columns, columns.T)

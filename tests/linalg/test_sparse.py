@@ -35,9 +35,15 @@ def test_an_indefinite_matrix_has_no_logdet():
 
 def kernels():
     square = np.eye(SIZE)
-    wide, ones, order = np.asarray(kernel.widened(square)), np.ones(SIZE), np.arange(SIZE, dtype="uint32")
+    wide, ones, order = np.asarray(jax.jit(kernel.padded)(square)), np.ones(SIZE), np.arange(SIZE, dtype="uint32")
     return {
-        "sweep": (columns.sweep, columns.Columns(wide, wide, ones), Box(wide, wide), ones, columns.Effort(*ones[:3])),
+        "sweep": (
+            columns.sweep,
+            columns.Columns(wide, wide, ones),
+            Box(wide, wide),
+            ones,
+            columns.Effort(order[-1], *ones[:3]),
+        ),
         "product": (sparse.matmul, square, square),
         "sparse inverse": (sparse._invert, square, order, square),
         "leaf": (inverse._clear_columns, square),

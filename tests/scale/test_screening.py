@@ -57,11 +57,12 @@ def test_a_split_solve_has_the_certificate_of_the_whole(options):
     assert_valid(solution, COV, rho, options.get("bounds", (0, np.inf)))
 
 
+@pytest.mark.slow
 def test_a_new_split_of_known_sizes_compiles_nothing(monkeypatch):
-    gs.solve(COV, 0.05, screen=True)
+    gs.solve(COV, 0.05, screen=True, compiled=True)
     monkeypatch.setattr(certificate, "conclude", None)
     cov = split_problem((9,) * 5)
-    assert_valid(gs.solve(cov, 0.08, screen=True), cov, penalty(0.08, SIZE))
+    assert_valid(gs.solve(cov, 0.08, screen=True, compiled=True), cov, penalty(0.08, SIZE))
 
 
 def test_failures_in_and_between_blocks():

@@ -10,36 +10,36 @@ SIZE = 130
 COV = correlation(60, SIZE)
 
 
-def solve(cov, rho, **options):
-    solution = gs.solve(cov, rho, throw=False, **options)
+def checked(solve, cov, rho, **options):
+    solution = solve(cov, rho, throw=False, **options)
     assert_valid(solution, cov, rho if np.ndim(rho) else penalty(rho, SIZE))
     return solution
 
 
 @pytest.mark.parametrize("rho", [0.2, 0.4, 2.0])
-def test_sweeps_alone_certify_a_sparse_answer(rho):
-    solution = solve(COV, rho)
+def test_sweeps_alone_certify_a_sparse_answer(solve, rho):
+    solution = checked(solve, COV, rho)
     assert solution.converged and solution.stats["sweeps"] > 0 and solution.stats["evaluations"] == 0
 
 
-def test_a_variable_without_edges_is_exact():
+def test_a_variable_without_edges_is_exact(solve):
     variances = np.geomspace(1e-3, 1e3, SIZE)
-    np.testing.assert_allclose(solve(np.diag(variances), 0.1).precision, np.diag(1 / variances), rtol=1e-15)
+    np.testing.assert_allclose(checked(solve, np.diag(variances), 0.1).precision, np.diag(1 / variances), rtol=1e-15)
 
 
-def test_a_dense_answer_is_left_to_the_ascent():
-    solution = solve(COV, 0.003)
+def test_a_dense_answer_is_left_to_the_ascent(solve):
+    solution = checked(solve, COV, 0.003)
     assert solution.converged and solution.stats["sweeps"] <= 3 and solution.stats["newton_steps"] > 0
 
 
-def test_a_tolerance_below_float32_is_reached_by_the_finish():
-    solution = solve(COV, 0.3, tol=1e-12)
+def test_a_tolerance_below_float32_is_reached_by_the_finish(solve):
+    solution = checked(solve, COV, 0.3, tol=1e-12)
     assert solution.converged and solution.stats["sweeps"] > 1 and 0 < solution.stats["evaluations"] < 12
 
 
 @pytest.mark.parametrize("max_steps", [0, 1, 2])
-def test_max_steps_holds_across_stages(max_steps):
-    solution = solve(COV, 0.2, max_steps=max_steps)
+def test_max_steps_holds_across_stages(solve, max_steps):
+    solution = checked(solve, COV, 0.2, max_steps=max_steps)
     assert solution.status == gs.Status.MAX_STEPS and solution.steps == max_steps
 
 
@@ -51,17 +51,17 @@ def ring(correlations):
 
 
 @pytest.mark.parametrize("total_angle", [2.0, 3.0, 3.3, 6.0, 60.0])
-def test_a_frustrated_ring(total_angle):
+def test_a_frustrated_ring(solve, total_angle):
     # Unit vectors that turn by equal angles can end opposite their start only if the angles add up to more than pi.
     cov, rho = ring(np.cos(total_angle / SIZE) * np.r_[-1, np.ones(SIZE - 1)])
-    status = gs.solve(cov, rho, tol=1e-3, throw=False).status
+    status = solve(cov, rho, tol=1e-3, throw=False).status
     assert status == (gs.Status.CONVERGED if total_angle > np.pi else gs.Status.NO_SOLUTION)
 
 
 @pytest.mark.parametrize("weight", [0.5002, 0.502, 0.505])
-def test_a_stationary_point_that_is_indefinite_is_not_the_answer(weight):
+def test_a_stationary_point_that_is_indefinite_is_not_the_answer(solve, weight):
     indefinite = ring(np.full(SIZE, -weight))[0]
     cov = np.linalg.inv(indefinite)
     for sign in (1, -1):
-        solution = gs.solve(sign * (cov + cov.T) / 2, ring(np.ones(SIZE))[1], tol=1e-3, throw=False)
+        solution = solve(sign * (cov + cov.T) / 2, ring(np.ones(SIZE))[1], tol=1e-3, throw=False)
         assert solution.status in (gs.Status.CONVERGED, gs.Status.NO_SOLUTION)

@@ -24,9 +24,9 @@ def names(group):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", names("SOLVABLE") + names("SPEED"))
-def test_reference_problems(cases, name, dtype):
+def test_reference_problems(solve, cases, name, dtype):
     cov, rho = (cases.SOLVABLE | cases.SPEED)[name]()
-    solution = gs.solve(cov.astype(dtype), rho, throw=False)
+    solution = solve(cov.astype(dtype), rho, throw=False)
     value = cases.objective(cov, rho, solution.precision)
     assert solution.status in (
         [gs.Status.CONVERGED] if dtype == "float64" else [gs.Status.CONVERGED, gs.Status.STALLED]
@@ -36,18 +36,20 @@ def test_reference_problems(cases, name, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", names("NO_SOLUTION"))
-def test_reference_problems_without_a_solution(cases, name):
+def test_reference_problems_without_a_solution(solve, cases, name, dtype):
+    cov, rho = cases.NO_SOLUTION[name]()
     with pytest.raises(ValueError, match="no solution"):
-        gs.solve(*cases.NO_SOLUTION[name]())
+        solve(cov.astype(dtype), rho)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_kind(kind, dtype):
+def test_each_kind(solve, kind, dtype):
     for seed in range(12):
         cov, rho, is_solvable = KINDS[kind](np.random.default_rng(seed), P)
-        solution = gs.solve(cov.astype(dtype), rho, throw=False)
+        solution = solve(cov.astype(dtype), rho, throw=False)
         if is_solvable:
             assert solution.converged or (dtype == "float32" and solution.status == gs.Status.STALLED)
             assert_valid(solution, cov, rho)
@@ -71,53 +73,53 @@ def unsolvable():
 
 
 @pytest.mark.parametrize("index", range(5))
-def test_no_solution_is_explained_and_an_upper_bound_cures_it(index):
+def test_no_solution_is_explained_and_an_upper_bound_cures_it(solve, index):
     cov, rho, message = unsolvable()[index]
     with pytest.raises(ValueError, match=f"{message}.*penalize_diagonal.*upper bound"):
-        gs.solve(cov, rho)
-    assert gs.solve(cov, rho, bounds=(0.1, np.inf), throw=False).status == gs.Status.NO_SOLUTION
+        solve(cov, rho)
+    assert solve(cov, rho, bounds=(0.1, np.inf), throw=False).status == gs.Status.NO_SOLUTION
     for upper in (3.0, 1e3):
-        solution = gs.solve(cov, rho, bounds=(0, upper))
+        solution = solve(cov, rho, bounds=(0, upper))
         assert_valid(solution, cov, penalty(rho), (0, upper))
 
 
 @pytest.mark.parametrize("rho", [1e300, np.inf, abs(COV - np.eye(P)).max()])
-def test_a_penalty_that_removes_every_edge(rho):
-    solution = gs.solve(COV, rho)
+def test_a_penalty_that_removes_every_edge(solve, rho):
+    solution = solve(COV, rho)
     np.testing.assert_allclose(solution.precision, np.eye(P), atol=1e-14)
 
 
 @pytest.mark.parametrize("max_steps", [0, 1, 2])
-def test_stopping_early_gives_a_valid_iterate(max_steps):
+def test_stopping_early_gives_a_valid_iterate(solve, max_steps):
     with pytest.warns(gs.ConvergenceWarning, match="max_steps"):
-        solution = gs.solve(COV, 0.1, max_steps=max_steps)
+        solution = solve(COV, 0.1, max_steps=max_steps)
     assert solution.status == gs.Status.MAX_STEPS and solution.steps == max_steps and np.isfinite(solution.gap)
     assert_valid(solution, COV, penalty(0.1))
 
 
 @pytest.mark.parametrize(("dtype", "reached"), [("float64", 1e-13), ("float32", 1e-5)])
-def test_a_tolerance_out_of_reach_stalls_soon(dtype, reached):
+def test_a_tolerance_out_of_reach_stalls_soon(solve, dtype, reached):
     with pytest.warns(gs.ConvergenceWarning, match="stalled" + ".*jax_enable_x64" * (dtype == "float32")):
-        solution = gs.solve(COV.astype(dtype), 0.1, tol=0)
+        solution = solve(COV.astype(dtype), 0.1, tol=0)
     assert solution.status == gs.Status.STALLED and solution.steps < 80 and solution.gap < reached
     assert_valid(solution, COV, penalty(0.1))
 
 
-def test_warm_starts_from_anywhere():
-    cold = gs.solve(COV, 0.1)
+def test_warm_starts_from_anywhere(solve):
+    cold = solve(COV, 0.1)
     starts = [
-        gs.solve(1e6 * correlation(n=4, seed=5), 1e3),
-        gs.solve(COV, -1, throw=False),
-        gs.solve(COV.astype("float32"), 0.1),
-        gs.solve(COV, 1e-3),
-        gs.solve(COV, 10.0),
-        gs.solve(COV, 0.0, zeros=some_zeros()),
+        solve(1e6 * correlation(n=4, seed=5), 1e3),
+        solve(COV, -1, throw=False),
+        solve(COV.astype("float32"), 0.1),
+        solve(COV, 1e-3),
+        solve(COV, 10.0),
+        solve(COV, 0.0, zeros=some_zeros()),
     ]
     for init in starts:
-        warm = gs.solve(COV, 0.1, init=init)
+        warm = solve(COV, 0.1, init=init)
         assert abs(warm.objective - cold.objective) <= 1e-9 * P
-    assert gs.solve(COV, 0.1, init=cold).steps == 0
-    assert gs.solve(COV, 0.101, init=cold).steps < cold.steps
+    assert solve(COV, 0.1, init=cold).steps == 0
+    assert solve(COV, 0.101, init=cold).steps < cold.steps
 
 
 @seeded
@@ -171,4 +173,4 @@ def test_one_bad_member_leaves_the_batch_alone():
     batch = jax.jit(jax.vmap(gs.solve))(covs, jnp.array([0.1, 0.1, 0.0, 0.2]))
     assert batch.status.tolist() == [0, gs.Status.INVALID_INPUT, gs.Status.NO_SOLUTION, 0]
     assert np.isnan(batch.precision[1:3]).all() and np.isnan(batch.objective[1:3]).all()
-    np.testing.assert_allclose(batch.precision[3], gs.solve(covs[3], 0.2).precision, atol=1e-9)
+    np.testing.assert_allclose(batch.precision[3], gs.solve(covs[3], 0.2, compiled=True).precision, atol=1e-9)

@@ -18,17 +18,17 @@ COV = correlation()
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_weights_and_known_zeros_agree_with_cvxpy(seed):
+def test_weights_and_known_zeros_agree_with_cvxpy(solve, seed):
     cov, weights = correlation(seed=seed), 0.2 * abs(symmetric(seed))
     rho = np.where(some_zeros() | some_zeros().T, np.inf, weights)
-    solution = gs.solve(cov, weights, zeros=some_zeros())
+    solution = solve(cov, weights, zeros=some_zeros())
     precision, value = cvxpy_solve(cov, rho)
     assert_valid(solution, cov, rho)
     assert solution.converged and solution.gap <= 1e-9 * P
     assert abs(solution.objective - value) < 1e-6
     np.testing.assert_allclose(solution.precision, precision, atol=1e-3)
     np.testing.assert_array_equal(solution.support, abs(precision) > 1e-5)
-    np.testing.assert_array_equal(gs.solve(cov, rho).precision, solution.precision)
+    np.testing.assert_array_equal(solve(cov, rho).precision, solution.precision)
 
 
 def test_a_scalar_spares_the_diagonal_unless_asked():
@@ -113,11 +113,11 @@ BAD_VALUES = [
 
 
 @pytest.mark.parametrize(("arguments", "message"), BAD_VALUES)
-def test_bad_values_are_named(arguments, message):
+def test_bad_values_are_named(solve, arguments, message):
     arguments = {"cov": COV, "rho": 0.1} | arguments
     with pytest.raises(ValueError, match=message):
-        gs.solve(**arguments)
-    quiet = gs.solve(**arguments, throw=False)
+        solve(**arguments)
+    quiet = solve(**arguments, throw=False)
     assert quiet.status == gs.Status.INVALID_INPUT and not quiet.converged
     assert np.isnan(quiet.precision).all() and np.isnan(quiet.objective)
 
@@ -155,13 +155,10 @@ def test_traced_input_reports_through_status_or_throws():
 
 
 def test_new_values_compile_nothing(monkeypatch):
-    traces, conclude = [], certificate.conclude
-    monkeypatch.setattr(certificate, "conclude", lambda *arguments: traces.append(1) or conclude(*arguments))
-    gs.solve(correlation(p=2), 0.1)
-    assert len(traces) == 1
-    gs.solve(correlation(p=2, seed=1), jnp.asarray(0.2), tol=1e-3, max_steps=50)
-    gs.solve(jnp.eye(2), penalty(1, 2), zeros=~np.eye(2, dtype=bool))
-    assert len(traces) == 1
+    gs.solve(COV, 0.1, compiled=True)
+    monkeypatch.setattr(certificate, "conclude", None)
+    assert gs.solve(correlation(seed=1), jnp.asarray(0.2), tol=1e-3, max_steps=50, compiled=True).converged
+    assert gs.solve(jnp.eye(P), penalty(1), zeros=~np.eye(P, dtype=bool), compiled=True).converged
 
 
 def test_summary():
@@ -187,6 +184,6 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     code = (
         "import sys, jax; before = dict(jax.config.values); import gsics_jax\n"
         "assert before == {name: jax.config.values[name] for name in before}\n"
-        "assert not {'sklearn', 'pandas', 'matplotlib', 'click'} & set(sys.modules)"
+        "assert not {'sklearn', 'pandas', 'matplotlib', 'click', 'optax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

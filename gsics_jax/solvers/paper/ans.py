@@ -11,6 +11,7 @@ from .rounds import Rounds, check_option
 from .saddle import Point, Saddle, project
 
 MOST_STEPS_BACK = 60
+"""So many halvings leave less than the rounding of float64."""
 
 
 class _State(NamedTuple):

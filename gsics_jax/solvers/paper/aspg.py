@@ -12,7 +12,9 @@ from .rounds import Rounds, check_option
 from .saddle import Point, Saddle, project
 
 MOST_TRIALS = 60
+"""So many halvings leave less than the rounding of float64."""
 MOST_RAISES = 1000
+"""Only ends the loop for an `r_beta` next to one."""
 
 
 class _State(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...certificate import Iterate, raised_ceiling
 from ...linalg import loops, spectral
-from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, symmetric_part
+from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, namespace, symmetric_part
 from ...penalties.entrywise import Box, finite_part
 from ...problem import Problem
 from ...solution import Status
@@ -19,8 +19,11 @@ from ..tuned.stages import find_interior
 from .saddle import Point, Saddle, project, recover
 
 MOST_PASSES = 200
+"""More than the doublings of a penalty and the tightenings that float64 has room for."""
 PATIENCE = 500
+"""The steps without a record that count as a stall. Neither method is monotone."""
 TIGHTENING = 0.1
+"""What a round whose certificate fails does to its own tolerances: a digit at a time."""
 
 
 class _Pass(NamedTuple):
@@ -61,7 +64,7 @@ class Rounds(Solver):
 
     def __check_init__(self):
         check_record(self.record)
-        check_option("beta_0", None if self.beta_0 is None else jnp.minimum(self.beta_0, 1.0), 0)
+        check_option("beta_0", None if self.beta_0 is None else namespace(self.beta_0).minimum(self.beta_0, 1.0), 0)
         for name, above in [("rho_0", 0), ("r_rho", 1), ("eps_o", 0), ("eps_c", 0)]:
             value = getattr(self, name)
             if np.ndim(value) == 2 and not is_traced(value):

@@ -9,7 +9,7 @@ from ... import certificate
 from ...linalg import spectral
 from ...linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, diagonal_matrix, epsilon, on_diagonal, outer
 from ...linalg.spectral import Bounds, Spectrum
-from ...penalties import entrywise
+from ...penalties.entrywise import Entrywise
 from ...problem import Problem
 
 
@@ -23,7 +23,7 @@ def beta_rho(cov: Matrix, rho: Matrix, bounds: Bounds) -> Scalar:
     size, spectrum = len(cov), spectral.eigh(cov + diagonal_matrix(diagonal(rho)))
     smallest = spectrum.values[0]
     values = spectral.clipped_reciprocal(spectrum.values, bounds)
-    at_inverse = jnp.sum(jnp.log(values)) - entrywise.linear_cost(cov, rho, spectrum.compose(values))
+    at_inverse = jnp.sum(jnp.log(values)) - Problem(cov, Entrywise(rho)).cost(spectrum.compose(values))
     trace = jnp.sum(diagonal(cov) + diagonal(rho))
     multiple = jnp.clip(size / trace, *bounds)
     reached = jnp.maximum(at_inverse, size * jnp.log(multiple) - multiple * trace)
@@ -109,7 +109,7 @@ def recover(problem: Problem, saddle: Saddle, point: Point) -> tuple[Matrix, Sca
     """The exactly sparse matrix for a dual point, and its gap in the problem with the known zeros."""
     bounds = problem.spectral_limits
     keep = saddle.at_limit(point) & jnp.isfinite(problem.rho)
-    sparse = jnp.where((keep & keep.T) | on_diagonal(problem.size), point.x, 0)
+    sparse = jnp.where((keep & keep.T) | on_diagonal(problem.cov), point.x, 0)
     values = spectral.eigh(sparse).values
     # Only an upper bound can call for more than a shift.
     factor, offset = certificate.fit_into(values, bounds)

@@ -6,19 +6,45 @@ way, so the program holds a single factorisation.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from ...linalg import loops
-from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, epsilon, inner, on_diagonal, outer
+from ...linalg.basic import (
+    Count,
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    diagonal,
+    epsilon,
+    inner,
+    namespace,
+    outer,
+    plus_diagonal,
+)
 from ..driver import Progress, Records, Report, Stop, drive
 from . import first_phase
 from .directions import MOST_LONG_SOLVES, Switch, newton_step, scaled_step
 from .landscape import Landscape, LogDeterminant, Point
 
 SUFFICIENT_GAIN = 1e-4
+"""Armijo's share of the gain that the slope predicts."""
 BACKTRACK = 0.3
+"""A rejected step has as a rule left the domain, and halving would need more factorisations to get back."""
+SHORTEST_START = 0.3
+"""The way from the base to the target is halved while it is longer than this. A shorter one saves nothing."""
 MOST_TRIALS = 30
+"""By then the step is below the rounding of float64."""
+NEARLY_LINEAR = 0.01
+"""Where the slope changes by less than this along a step, the mean of the two slopes is its gain."""
+FIRST_LENGTH, LENGTH_GROWTH = 0.5, 4
+"""Of a gradient step with no curvature to go by. A flat stretch shows none, and only longer steps get across it."""
+SUDDEN_FALL = 1e-2
+"""A step that cuts the error to this share may have beaten the estimate of the gap, so it gets a certificate."""
+HOPE = 0.8
+"""The next certificate comes a little early, since one too many costs less than a step too many."""
+AT_FLOOR = 1.1
+"""A gap within this factor of its rounding allowance cannot be improved on."""
 TIGHT_TOL = 2e-11
+"""Per variable. From here down, a tolerance is taken as a request for digits in the matrix."""
 OVERSHOOT = 1e-6
 """A gap leaves its square root as error in the matrix. Whoever asks for a tight one wants those digits too."""
 
@@ -50,98 +76,104 @@ class _Trial(NamedTuple):
     count: Count
 
 
-def no_work() -> dict[str, Count]:
-    return dict.fromkeys(("sweeps", "evaluations", "newton_steps", "cg_steps"), jnp.int32(0))
+def no_work(like: Matrix) -> dict[str, Count]:
+    return dict.fromkeys(("sweeps", "evaluations", "newton_steps", "cg_steps"), namespace(like).int32(0))
 
 
 def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
     """Shorten the step until it gains. Before the start, fall back to the base point, then raise its diagonal."""
+    xp = namespace(state.shift)
     origin = state.point
-    has_started = origin.value > -jnp.inf
+    has_started = origin.value > -xp.inf
 
     def attempt(last: _Trial) -> _Trial:
-        length = jnp.where(has_started, BACKTRACK, jnp.where(last.length > 0.3, 0.5, 0)) * last.length
+        length = xp.where(has_started, BACKTRACK, xp.where(last.length > SHORTEST_START, 0.5, 0)) * last.length
         # The last trial stays at the origin, so a search that fails still ends on a valid point.
-        length = jnp.where(last.count == 0, 1, jnp.where(last.count == MOST_TRIALS - 1, 0, length))
+        length = xp.where(last.count == 0, 1, xp.where(last.count == MOST_TRIALS - 1, 0, length))
         dual, shift = landscape.box.project(origin.dual + length * state.direction), state.shift
         if can_shift:
-            raised = jnp.maximum(first_phase.SHIFT_GROWTH * last.shift, first_phase.FIRST_SHIFT)
-            shift = jnp.where(~has_started & (last.length == 0), raised, shift - length * state.drop)
-            dual = jnp.where(on_diagonal(len(dual)), dual + shift, dual)
+            raised = xp.maximum(first_phase.SHIFT_GROWTH * last.shift, first_phase.FIRST_SHIFT)
+            shift = xp.where(~has_started & (last.length == 0), raised, shift - length * state.drop)
+            dual = plus_diagonal(dual, shift, is_scratch=True)
         point = landscape.evaluate(dual)
 
         moved, gain = dual - origin.dual, point.value - origin.value
         slope, end_slope = inner(origin.precision, moved), inner(point.precision, moved)
         # The slopes give a short step's gain without the cancellation in the difference of values.
-        gain = jnp.where(jnp.abs(slope - end_slope) < 0.01, (slope + end_slope) / 2, gain)
-        has_gained = gain >= SUFFICIENT_GAIN * jnp.maximum(slope, 0)
-        is_good = jnp.where(
+        gain = xp.where(abs(slope - end_slope) < NEARLY_LINEAR, (slope + end_slope) / 2, gain)
+        has_gained = gain >= SUFFICIENT_GAIN * xp.maximum(slope, 0)
+        is_good = xp.where(
             has_started & (state.drop == 0), has_gained, landscape.is_safe_start(point, ~has_started & (length == 0))
         )
-        return _Trial(point, length, shift, gain, jnp.isfinite(point.value) & is_good, last.count + 1)
+        return _Trial(point, length, shift, gain, xp.isfinite(point.value) & is_good, last.count + 1)
 
     def keep_trying(last: _Trial) -> Flag:
         return ~last.is_accepted & (last.count < MOST_TRIALS) & (can_shift | (last.length > 0))
 
-    zero = jnp.zeros_like(state.shift)
-    nothing = _Trial(landscape.blank(jnp.zeros_like(origin.dual)), zero + 1, zero, zero, jnp.array(False), jnp.int32(0))
+    zero = xp.zeros_like(state.shift)
+    nothing = _Trial(landscape.blank(xp.zeros_like(origin.dual)), zero + 1, zero, zero, xp.bool_(False), xp.int32(0))
     trial = loops.while_loop(keep_trying, attempt, nothing)
     is_valid = trial.is_accepted | has_started
-    point = trial.point._replace(value=jnp.where(is_valid, trial.point.value, -jnp.inf))
+    point = trial.point._replace(value=xp.where(is_valid, trial.point.value, -xp.inf))
     return trial._replace(point=point, is_accepted=trial.is_accepted & ((trial.length > 0) | ~has_started))
 
 
 def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, state: State) -> tuple[State, Report]:
+    xp = namespace(tol)
     previous = state.point
-    is_setup = previous.value == -jnp.inf
+    is_setup = previous.value == -xp.inf
     is_restart = is_setup | (state.drop > 0)
     trial = _line_search(landscape, state, can_shift)
     point, shift = trial.point, trial.shift
 
     free = ~landscape.box.binding(point.dual, point.precision)
-    error = jnp.sum(jnp.where(free, point.precision**2 * outer(1 / diagonal(point.precision)), 0)) / 2
+    scale = xp.where(free, outer(1 / diagonal(point.precision)), 0)
+    error = inner(scale * point.precision, point.precision) / 2
     records = loops.select(is_restart, Records.begin(shift), state.records)
     records = records.update(point.value, 8 * epsilon(shift) * len(free), error)
 
     is_feasible = trial.is_accepted & (shift == 0)
     estimate = error * state.gap_per_error
-    is_due = is_feasible & ((estimate <= tol) | (error < 1e-2 * state.records.lowest_error) & ~is_restart)
-    gap, floor = loops.cond(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, jnp.zeros_like(tol)))
-    is_tight = (tol <= TIGHT_TOL * len(free)) & (tol.dtype == jnp.float64)
-    may_end = is_due & ~(is_tight & (error > OVERSHOOT * jnp.maximum(tol, floor)))
-    is_done = may_end & (gap <= tol) & (gap < jnp.inf)
-    is_at_floor = (may_end & (floor > tol) & (gap < 1.1 * floor)) | (is_feasible & (error == 0))
-    gap_per_error = jnp.where(
-        is_due & (gap > tol) & (error > 0), 0.8 * jnp.fmin(gap - floor, 1) / error, state.gap_per_error
+    is_due = is_feasible & ((estimate <= tol) | (error < SUDDEN_FALL * state.records.lowest_error) & ~is_restart)
+    gap, floor = loops.cond(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))
+    is_tight = (tol <= TIGHT_TOL * len(free)) & (tol.dtype == xp.float64)
+    may_end = is_due & ~(is_tight & (error > OVERSHOOT * xp.maximum(tol, floor)))
+    is_done = may_end & (gap <= tol) & (gap < xp.inf)
+    is_at_floor = (may_end & (floor > tol) & (gap < AT_FLOOR * floor)) | (is_feasible & (error == 0))
+    gap_per_error = xp.where(
+        is_due & (gap > tol) & (error > 0), HOPE * xp.fmin(gap - floor, 1) / error, state.gap_per_error
     )
     is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
     is_stuck |= state.switch.long_solves > MOST_LONG_SOLVES
 
-    drop, is_unbounded = jnp.zeros_like(shift), jnp.array(False)
+    drop, is_unbounded = xp.zeros_like(shift), xp.bool_(False)
     if can_shift:
         assert isinstance(landscape, LogDeterminant)
         drop, is_unbounded = loops.cond(
             shift > 0, lambda: first_phase.inspect(landscape, point, shift), lambda: (drop, is_unbounded)
         )
 
-    switch = state.switch.review(jnp.where(trial.length == 1, trial.gain, 0))
+    switch = state.switch.review(xp.where(trial.length == 1, trial.gain, 0))
     is_newton = ~(is_restart | is_done | is_stuck) & (drop == 0) & switch.wants_newton(free, state.free)
-    # A flat stretch shows no curvature, and only longer steps get across it.
-    length = jnp.where(is_restart, 0.5, state.gradient_length * jnp.where(trial.length == 1, 4, trial.length))
+    length = xp.where(
+        is_restart, FIRST_LENGTH, state.gradient_length * xp.where(trial.length == 1, LENGTH_GROWTH, trial.length)
+    )
 
     def newton():
-        cap = jnp.where(is_newton, switch.cg_cap, 0)  # Under `vmap` this branch runs for every member.
+        cap = xp.where(is_newton, switch.cg_cap, 0)  # Under `vmap` this branch runs for every member.
         gap_left = tol / (error * gap_per_error)
         direction, cg_steps = newton_step(landscape, point, free, error, gap_left, cap, switch.is_damped)
         return direction, state.gradient_length, inner(point.precision, direction) / 2, cg_steps
 
     def gradient():
-        moved = jnp.where(is_restart, 0, point.dual - previous.dual)
-        direction, kept = scaled_step(point, free, moved, previous.precision - point.precision, length)
-        return jnp.where(drop > 0, 0, direction), kept, jnp.zeros_like(length), jnp.int32(0)
+        moved = xp.where(is_restart, 0, point.dual - previous.dual)
+        direction, kept = scaled_step(
+            point, scale, xp.where(free, moved, 0), previous.precision - point.precision, length
+        )
+        return xp.where(drop > 0, 0, direction), kept, xp.zeros_like(length), xp.int32(0)
 
     direction, length, promised_gain, cg_steps = loops.cond(is_newton, newton, gradient)
-    work = {"evaluations": trial.count, "newton_steps": is_newton.astype(jnp.int32), "cg_steps": cg_steps}
+    work = {"evaluations": trial.count, "newton_steps": is_newton.astype(xp.int32), "cg_steps": cg_steps}
     state = State(
         point=point,
         free=free,
@@ -169,21 +201,22 @@ def ascend(
     can_shift: bool = False,
 ) -> tuple[State, Progress]:
     """Start as near `target` on the way from `base` as the domain allows, and climb."""
-    zero = jnp.zeros((), base.dtype)
+    xp = namespace(base)
+    zero = xp.zeros((), base.dtype)
     # Overshoot the limits, so that rounding cannot leave an entry of `target` just short of one.
-    overshoot = 4 * epsilon(base) * landscape.box.side(target) * (jnp.abs(target) + jnp.abs(base))
+    overshoot = 4 * epsilon(base) * landscape.box.side(target) * (abs(target) + abs(base))
     state = State(
         point=landscape.blank(base),
-        free=jnp.ones(base.shape, bool),
+        free=xp.ones(base.shape, bool),
         direction=target - base + overshoot,
         gradient_length=zero + 1,
         shift=zero,
         drop=zero,
         gap_per_error=zero + 1,
-        gap=zero + jnp.inf,
+        gap=zero + xp.inf,
         switch=Switch.begin(base),
         records=Records.begin(base),
-        counters=no_work(),
+        counters=no_work(base),
     )
     tol = stop.tol.astype(base.dtype)
     return drive(lambda state: _step(landscape, tol, patience, can_shift, state), state, progress, stop.max_steps)

@@ -5,22 +5,25 @@ The work goes with the number of edges, so on a sparse graph a sweep costs less 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...linalg import kernel, loops
-from ...linalg.basic import Flag, Matrix, Scalar, Vector
+from ...linalg import kernel, loops, placement
+from ...linalg.basic import Flag, Matrix, Scalar, Vector, is_numpy
 from ...linalg.kernel import Index, get, index, put
 from ...penalties.entrywise import Box
 
 LASSO_RTOL = 0.01
 """A lasso ends once a pass gains less than this share of what its first pass gained."""
 MOST_LASSO_PASSES = 30
+"""The next sweep changes a lasso anyway, so a slow one is not worth finishing."""
 COLUMNS_OF_GRACE = 12
+"""The work allowed before the first column, so that a hub among the first few does not end the sweep."""
 
 
 class Columns(NamedTuple):
-    """The matrices are `kernel.widened`."""
+    """The matrices are `kernel.padded`."""
 
     dual: Matrix
     coefficients: Matrix
@@ -30,6 +33,8 @@ class Columns(NamedTuple):
 
 
 class Effort(NamedTuple):
+    size: Index
+    """The variables, less the padding."""
     relaxation: Scalar
     """How far a column moves, as a multiple of the way to its lasso's answer."""
     negligible_gain: Scalar
@@ -100,9 +105,9 @@ def _solve_lasso(dual: Matrix, variances: Vector, limits: Box, coefficients: Vec
 
 
 @kernel.compiled_whole
-def sweep(columns: Columns, box: Box, variances: Vector, effort: Effort) -> Sweep:
+def _sweep(columns: Columns, box: Box, variances: Vector, effort: Effort) -> Sweep:
     """Gives up, unsound, when the dual loses definiteness or the columns cost more than `work_per_column`."""
-    relaxation, negligible_gain, work_per_column = effort
+    size, relaxation, negligible_gain, work_per_column = effort
 
     def visit(carry: tuple[Index, Sweep]) -> tuple[Index, Sweep]:
         j, ((dual, coefficients, all_explained), gain, work, _) = carry
@@ -121,4 +126,15 @@ def sweep(columns: Columns, box: Box, variances: Vector, effort: Effort) -> Swee
 
     zero = jnp.zeros_like(relaxation)
     start = (index(0), Sweep(columns, zero, zero, jnp.array(True)))
-    return loops.while_loop(lambda carry: (carry[0] < len(variances)) & carry[1].is_sound, visit, start)[1]
+    return loops.while_loop(lambda carry: (carry[0] < size) & carry[1].is_sound, visit, start)[1]
+
+
+_sweep_in_place = jax.jit(_sweep, donate_argnums=0)
+
+
+def sweep(columns: Columns, box: Box, variances: Vector, effort: Effort) -> Sweep:
+    """From the host this is the one compiled call of a solve, and it uses up `columns`."""
+    if not is_numpy(effort.relaxation):
+        return _sweep(columns, box, variances, effort)
+    columns, *numbers = _sweep_in_place(columns, box, variances, effort)
+    return Sweep(columns, *placement.to_host(numbers))

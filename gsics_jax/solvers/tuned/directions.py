@@ -2,39 +2,62 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, diagonal, inner, outer, symmetric_part
+from ...linalg.basic import (
+    Count,
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    inner,
+    namespace,
+    share_true,
+    symmetric_part,
+)
 from ...linalg.cg import conjugate_gradient
 from .landscape import Landscape, Point
 
 SETTLED_SHARE = 0.04
 """Newton steps begin once a step changes less than this share of the binding entries."""
 FEWEST_CG_STEPS = 3
+"""The first cap on a CG solve. While the binding entries still change, a better direction is wasted."""
 MOST_CG_STEPS = 200
+"""Beyond this, a new Newton step at a better point gains more than going on."""
 LONG_CG = 60
+"""A CG solve that runs into a cap this high shows that its preconditioner does not fit."""
 MOST_LONG_SOLVES = 150
 """After so many CG solves that ran into a long cap, the problem is too ill-conditioned to go on with."""
-CG_RTOL = 0.25
+CG_RTOLS = (1e-3, 0.25)
+"""The range of CG's relative residual. Far from the optimum the quadratic model deserves no more than the upper."""
+FORCING = 30
+"""Between those, the residual is this times the fourth root of the error, which makes convergence superlinear."""
+LOOSEST_RTOL = 0.9
+"""Even a gap that is nearly within `tol` needs a step that does something."""
+POOR_GAIN, GOOD_GAIN = 0.3, 0.8
+"""As shares of what the model promised: below the first CG's cap is halved, and above the second it grows."""
+CAP_GROWTH = 17
+"""In tenths. Doubling overshoots the cap that pays."""
 PAUSE = 3
+"""The gradient steps after a poor Newton step, which let the binding entries settle."""
+MOST_LENGTH_GROWTH = 1e3
+"""Keeps a curvature that is only rounding noise from throwing the step away."""
 
 
 def scaled_step(
-    point: Point, free: Mask, moved: Matrix, gradient_drop: Matrix, length: Scalar
+    point: Point, scale: Matrix, moved: Matrix, gradient_drop: Matrix, length: Scalar
 ) -> tuple[Matrix, Scalar]:
-    """The gradient over `X_ii X_jj` with a Barzilai-Borwein length, corrected by the last step as in L-BFGS.
+    """The gradient times `scale` with a Barzilai-Borwein length, corrected by the last step as in L-BFGS.
 
+    `scale` is `1 / (X_ii X_jj)`, and like `moved` it is zero on the binding entries.
     Returns the direction and the length, which is kept for steps that give no curvature.
     """
-    scale = jnp.where(free, outer(1 / diagonal(point.precision)), 0)
-    moved = jnp.where(free, moved, 0)
+    xp = namespace(length)
     curvature = inner(moved, gradient_drop)
     scaled_drop = scale * gradient_drop
     drop_size, overlap = inner(scaled_drop, gradient_drop), inner(scaled_drop, point.precision)
     is_curved = (curvature > 0) & (drop_size > 0)
-    length = jnp.where(is_curved, jnp.minimum(curvature / drop_size, 1e3 * length), length)
-    first = jnp.where(is_curved, inner(moved, point.precision) / curvature, 0)
-    second = jnp.where(is_curved, length * (overlap - first * drop_size) / curvature, 0)
+    length = xp.where(is_curved, xp.minimum(curvature / drop_size, MOST_LENGTH_GROWTH * length), length)
+    first = xp.where(is_curved, inner(moved, point.precision) / curvature, 0)
+    second = xp.where(is_curved, length * (overlap - first * drop_size) / curvature, 0)
     return length * (scale * point.precision - first * scaled_drop) + (first - second) * moved, length
 
 
@@ -42,15 +65,16 @@ def newton_step(
     landscape: Landscape, point: Point, free: Mask, error: Scalar, gap_left: Scalar, cap: Count, is_damped: Flag
 ) -> tuple[Matrix, Count]:
     """`gap_left` is the share of the present gap that `tol` allows. In float32, CG stops when that much would do."""
+    xp = namespace(error)
     apply, precondition = landscape.curvature(point, free, error, is_damped)
     # Close to the optimum the model is exact, and a step can be worth many digits.
-    rtol = jnp.clip(30 * jnp.sqrt(jnp.sqrt(error)), 1e-3, CG_RTOL)
-    if error.dtype == jnp.float32:
-        rtol = jnp.fmax(rtol, jnp.minimum(jnp.sqrt(gap_left), 0.9))
+    rtol = xp.clip(FORCING * xp.sqrt(xp.sqrt(error)), *CG_RTOLS)
+    if error.dtype == xp.float32:
+        rtol = xp.fmax(rtol, xp.minimum(xp.sqrt(gap_left), LOOSEST_RTOL))
     result = conjugate_gradient(
-        lambda step: jnp.where(free, apply(step), 0),
-        lambda residual: jnp.where(free, precondition(residual), 0),
-        jnp.where(free, point.precision, 0),
+        lambda step: xp.where(free, apply(step), 0),
+        lambda residual: xp.where(free, precondition(residual), 0),
+        xp.where(free, point.precision, 0),
         rtol,
         cap,
     )
@@ -74,18 +98,19 @@ class Switch(NamedTuple):
 
     @classmethod
     def begin(cls, like: Matrix) -> "Switch":
-        return cls(jnp.int32(FEWEST_CG_STEPS), jnp.int32(0), jnp.zeros((), like.dtype), jnp.array(False), jnp.int32(0))
+        xp = namespace(like)
+        return cls(xp.int32(FEWEST_CG_STEPS), xp.int32(0), xp.zeros((), like.dtype), xp.bool_(False), xp.int32(0))
 
     def review(self, gain: Scalar) -> "Switch":
+        xp = namespace(gain)
         was_newton = self.promised_gain > 0
-        fell_short = was_newton & (gain < 0.3 * self.promised_gain)
-        deserves_more = was_newton & self.was_capped & (gain > 0.8 * self.promised_gain)
-        cap = jnp.where(deserves_more, jnp.minimum(self.cg_cap * 17 // 10, MOST_CG_STEPS), self.cg_cap)
-        cap = jnp.where(fell_short, jnp.maximum(cap // 2, FEWEST_CG_STEPS), cap)
-        pause = jnp.where(fell_short, PAUSE, jnp.maximum(self.pause - 1, 0))
+        fell_short = was_newton & (gain < POOR_GAIN * self.promised_gain)
+        deserves_more = was_newton & self.was_capped & (gain > GOOD_GAIN * self.promised_gain)
+        cap = xp.where(deserves_more, xp.minimum(self.cg_cap * CAP_GROWTH // 10, MOST_CG_STEPS), self.cg_cap)
+        cap = xp.where(fell_short, xp.maximum(cap // 2, FEWEST_CG_STEPS), cap)
+        pause = xp.where(fell_short, PAUSE, xp.maximum(self.pause - 1, 0))
         was_long = self.was_capped & (self.cg_cap >= LONG_CG)
-        return self._replace(cg_cap=cap, pause=pause, long_solves=self.long_solves + was_long.astype(jnp.int32))
+        return self._replace(cg_cap=cap, pause=pause, long_solves=self.long_solves + was_long.astype(xp.int32))
 
     def wants_newton(self, free: Mask, free_before: Mask) -> Flag:
-        excess = (free != free_before).astype(jnp.float32) - SETTLED_SHARE * (~free).astype(jnp.float32)
-        return (self.pause == 0) & (jnp.sum(excess) < 0)
+        return (self.pause == 0) & (share_true(free != free_before) < SETTLED_SHARE * share_true(~free))

@@ -1,10 +1,8 @@
 """The dual objective that the tuned method climbs: its value, gradient, curvature and gap."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
-
-import equinox as eqx
-import jax.numpy as jnp
 
 from ... import certificate
 from ...linalg import spectral
@@ -14,12 +12,14 @@ from ...linalg.basic import (
     Matrix,
     Scalar,
     diagonal,
-    diagonal_matrix,
     epsilon,
     inner,
+    namespace,
     outer,
+    plus_diagonal,
     rough_matmul,
     sandwich,
+    share_true,
 )
 from ...linalg.cg import Operator
 from ...linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
@@ -27,6 +27,11 @@ from ...penalties.entrywise import Box
 from ...problem import Problem
 
 CRAMPED_PRECISION = 50
+"""Beside unit variances, a diagonal entry of the precision above this marks a nearly singular start."""
+DAMPING, DAMPING_POLE = 2.5, 1.05
+"""The preconditioner's damping is `DAMPING * share / (DAMPING_POLE - share)`, a fit to the best on real data."""
+RIDGE_EPSILONS, LARGEST_RIDGE = 1e3, 0.1
+"""The ridge under bounds stays above rounding, and below where it would turn Newton's step into the gradient's."""
 
 
 class Point(NamedTuple):
@@ -42,8 +47,10 @@ class Point(NamedTuple):
         return certificate.raised_ceiling(-self.value - len(self.dual), self.dual, self.precision)
 
 
-class Landscape(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class Landscape(abc.ABC):
     box: Box
+    problem: Problem
 
     @abc.abstractmethod
     def evaluate(self, dual: Matrix) -> Point: ...
@@ -60,7 +67,8 @@ class Landscape(eqx.Module):
         """The sparse precision, its gap, and the part of that gap that no step can remove."""
 
     def blank(self, dual: Matrix) -> Point:
-        return Point(dual, jnp.zeros_like(dual), jnp.full((), -jnp.inf, dual.dtype))
+        xp = namespace(dual)
+        return Point(dual, xp.zeros_like(dual), xp.full((), -xp.inf, dual.dtype))
 
 
 def singular_level(matrix: Matrix) -> float:
@@ -70,8 +78,6 @@ def singular_level(matrix: Matrix) -> float:
 
 class LogDeterminant(Landscape):
     """The dual without bounds, in balanced units."""
-
-    problem: Problem
 
     def _invert(self, matrix: Matrix) -> tuple[Matrix, Scalar]:
         return inverse_and_logdet(matrix)
@@ -90,11 +96,12 @@ class LogDeterminant(Landscape):
         return ~is_cramped & (largest * 4 * singular_level(point.dual) < 1)
 
     def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
+        xp = namespace(error)
         # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
         # the small curvatures to about that share, so W's dominant factors are damped to match.
-        share = 1 - jnp.mean(free.astype(error.dtype))
-        damping = jnp.where(is_damped, 2.5 * share / (1.05 - share), 0)
-        damped, _ = self._invert(point.precision + diagonal_matrix(damping * diagonal(point.precision)))
+        share = 1 - share_true(free).astype(error.dtype)
+        damping = xp.where(is_damped, DAMPING * share / (DAMPING_POLE - share), 0)
+        damped, _ = self._invert(plus_diagonal(point.precision, damping * diagonal(point.precision)))
         return self._sandwich(point.precision), self._sandwich(damped)
 
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
@@ -112,23 +119,23 @@ class RoughLogDeterminant(LogDeterminant):
         return lambda inside: rough_matmul(rough_matmul(outside, inside), outside)
 
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+        xp = namespace(point.dual)
         sparse = self.box.sparsify(point.dual, point.precision)
         residual = rough_matmul(point.precision - sparse, point.dual)
-        squared = jnp.abs(inner(residual, residual.T))
-        return sparse, certificate.mismatch_gap(squared), jnp.zeros_like(squared)
+        squared = abs(inner(residual, residual.T))
+        return sparse, certificate.mismatch_gap(squared), xp.zeros_like(squared)
 
 
 class Interior(LogDeterminant):
     """The same where any positive definite point will do."""
 
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
-        return point.precision, jnp.zeros_like(point.value), jnp.zeros_like(point.value)
+        xp = namespace(point.dual)
+        return point.precision, xp.zeros_like(point.value), xp.zeros_like(point.value)
 
 
 class Clipped(Landscape):
     """The dual under eigenvalue bounds."""
-
-    problem: Problem
 
     def evaluate(self, dual: Matrix) -> Point:
         spectrum, bounds = spectral.eigh(dual), self.problem.spectral_limits
@@ -136,24 +143,28 @@ class Clipped(Landscape):
         return Point(dual, precision, -spectral.dual_value(spectrum.values, bounds) - len(dual), spectrum)
 
     def blank(self, dual: Matrix) -> Point:
-        return super().blank(dual)._replace(spectrum=spectral.Spectrum(jnp.zeros_like(dual[0]), jnp.zeros_like(dual)))
+        xp = namespace(dual)
+        return super().blank(dual)._replace(spectrum=spectral.Spectrum(xp.zeros_like(dual[0]), xp.zeros_like(dual)))
 
     def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
-        return jnp.array(True)
+        xp = namespace(point.dual)
+        return xp.bool_(True)
 
     def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
+        xp = namespace(error)
         values, bounds = point.spectrum.values, self.problem.spectral_limits
         best = spectral.clipped_reciprocal(values, bounds)
         # The objective is flat between clipped eigenvectors. The ridge fades as the error does.
-        ridge = jnp.clip(jnp.sqrt(error), 1e3 * epsilon(values), 0.1)
-        weights = spectral.curvature_weights(values, bounds) + ridge * outer(jnp.minimum(best, 1 / jnp.abs(values)))
+        ridge = xp.clip(xp.sqrt(error), RIDGE_EPSILONS * epsilon(values), LARGEST_RIDGE)
+        weights = spectral.curvature_weights(values, bounds) + ridge * outer(xp.minimum(best, 1 / abs(values)))
         scale = outer(diagonal(point.precision))
         return lambda step: point.spectrum.weigh(weights, step), lambda residual: residual / scale
 
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+        xp = namespace(point.dual)
         sparse = self.box.sparsify(point.dual, point.precision)
         values = spectral.eigh(sparse).values
         factor, shift = certificate.fit_into(values, self.problem.spectral_limits)
-        sparse = factor * sparse + diagonal_matrix(jnp.full_like(values, shift))
+        sparse = plus_diagonal(factor * sparse, shift)
         gap = certificate.spectral_gap(self.problem, sparse, factor * values + shift, point.spectrum.values)
-        return sparse, gap, jnp.zeros_like(gap)
+        return sparse, gap, xp.zeros_like(gap)

@@ -1,16 +1,18 @@
 """The default solver: sweeps over the columns, then scaled dual steps, then Newton-CG on the free entries."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from ... import certificate
 from ...certificate import Iterate
 from ...linalg import loops, spectral
-from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, balancing_scale, outer, symmetric_part
+from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, balancing_scale, namespace, outer, scaled, symmetric_part
 from ...penalties.entrywise import Box
 from ...problem import Problem
 from ...solution import Status
@@ -22,11 +24,17 @@ from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 SEARCH_DOWN_TO = 1e-9
 """Below this gap per variable the float32 search has nothing to add to the sweeps."""
 SEARCH_PATIENCE = 6
+"""The steps without a record after which the search gives way to the finish, which loses little by coming early."""
 PATIENCE = 25
+"""The same for the finish, after which nothing comes. Newton steps with a growing cap can idle nearly this long."""
+SEARCH_AIM, FLOAT32_SEARCH_AIM = 0.95, 0.6
+"""The share of `tol` that the search aims for, which leaves room for the certificate's rounding allowance."""
+MOST_UNBOUNDED_STEPS = 500
+"""Under bounds, the solve without them is only a start, and may have no solution."""
 
 
 def _box_and_base(problem: Problem) -> tuple[Box, Matrix]:
-    box = Box.around(problem.cov, problem.rho)
+    box = problem.dual_set()
     return box, start.shrunk(problem, box)
 
 
@@ -34,33 +42,35 @@ def _search(
     problem: Problem, target: Matrix, edges: Matrix, stop: Stop, progress: Progress
 ) -> tuple[Iterate, Progress]:
     """Climb in float32 for as long as that helps, and certify the result in the problem's own dtype."""
+    xp = namespace(problem.cov)
     dtype = problem.cov.dtype
-    rough, target = jax.tree.map(lambda array: array.astype(jnp.float32), (problem, target))
+    rough, target = jax.tree.map(lambda array: array.astype(xp.float32), (problem, target))
     box, base = _box_and_base(rough)
     target = box.snap(target, edges)
     # Leave room for the rounding allowance of the certificate.
-    rough_stop = stop._replace(tol=(0.6 if dtype == jnp.float32 else 0.95) * stop.tol)
+    rough_stop = stop._replace(tol=(FLOAT32_SEARCH_AIM if dtype == xp.float32 else SEARCH_AIM) * stop.tol)
     state, progress = ascend(
         RoughLogDeterminant(box, rough), base, target, rough_stop, progress, patience=SEARCH_PATIENCE
     )
-    has_started = state.point.value > -jnp.inf
-    sparse = jnp.where(has_started, box.sparsify(state.point.dual, state.point.precision), 0).astype(dtype)
-    reached = jnp.where(has_started, symmetric_part(state.point.dual), target)
-    dual = Box.around(problem.cov, problem.rho).snap(reached.astype(dtype), sparse)
-    infinity = jnp.full_like(stop.tol, jnp.inf)
+    has_started = state.point.value > -xp.inf
+    sparse = xp.where(has_started, box.sparsify(state.point.dual, state.point.precision), 0).astype(dtype)
+    reached = xp.where(has_started, symmetric_part(state.point.dual), target)
+    dual = problem.dual_set().snap(reached.astype(dtype), sparse)
+    infinity = xp.full_like(stop.tol, xp.inf)
     is_near = progress.is_at(Status.CONVERGED)
     gap = loops.cond(is_near, lambda: certificate.local_gap(problem, sparse, dual)[0], lambda: infinity)
     return Iterate(sparse, dual, gap, infinity, progress.status, progress.steps, state.counters), progress
 
 
 def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) -> tuple[Iterate, Progress]:
+    xp = namespace(problem.cov)
     box, base = _box_and_base(problem)
     landscape = LogDeterminant(box, problem)
     state, progress = ascend(landscape, base, target, stop, progress, patience=PATIENCE, can_shift=True)
     point = state.point._replace(dual=box.project(symmetric_part(state.point.dual)))
     sparse, gap, _ = landscape.certify(point)
-    is_feasible = (state.shift == 0) & (point.value > -jnp.inf)
-    gap, ceiling = jnp.where(is_feasible, jnp.stack([gap, point.ceiling]), jnp.inf)
+    is_feasible = (state.shift == 0) & (point.value > -xp.inf)
+    gap, ceiling = xp.where(is_feasible, xp.stack([gap, point.ceiling]), xp.inf)
     return Iterate(sparse, point.dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
 
 
@@ -72,11 +82,12 @@ def _unless_certified(
     go_on: Callable[[Progress], tuple[Iterate, Progress]],
 ) -> tuple[Iterate, Progress]:
     """Run the next stage only if the last, which began at `before`, left work to do."""
-    is_done = (before.status != RUNNING) | ((iterate.gap <= stop.tol) & (iterate.gap < jnp.inf))
+    xp = namespace(stop.tol)
+    is_done = (before.status != RUNNING) | ((iterate.gap <= stop.tol) & (iterate.gap < xp.inf))
 
     def next_stage():
         better, progress = go_on(after.resume(~is_done))
-        return better._replace(stats=jax.tree.map(jnp.add, iterate.stats, better.stats)), progress
+        return better._replace(stats=jax.tree.map(operator.add, iterate.stats, better.stats)), progress
 
     return loops.cond(is_done, lambda: (iterate, after), next_stage)
 
@@ -84,10 +95,10 @@ def _unless_certified(
 def _climb(
     problem: Problem, swept: sweeps.Swept, stop: Stop, guess: Guess | None, progress: Progress
 ) -> tuple[Iterate, Progress]:
-    box = Box.around(problem.cov, problem.rho)
-    target = start.thresholded(box)
-    target = target if guess is None else start.adapted(problem, box, guess, target)
-    target = jnp.where(swept.estimate < jnp.inf, swept.dual, target)
+    xp = namespace(problem.cov)
+    box = problem.dual_set()
+    unswept = functools.partial(start.adapted, problem, box, guess, lambda: start.thresholded(box))
+    target = loops.choose(swept.estimate < xp.inf, lambda: swept.dual, unswept)
     if problem.size < FLOAT32_FROM_SIZE:
         return _finish(problem, target, stop, progress)
     is_near = swept.estimate < SEARCH_DOWN_TO * problem.size
@@ -97,17 +108,14 @@ def _climb(
         stop,
         progress,
         searched,
-        lambda progress: _finish(problem, jnp.where(is_near, target, rough.dual), stop, progress),
+        lambda progress: _finish(problem, xp.where(is_near, target, rough.dual), stop, progress),
     )
 
 
 def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
-    swept, after = loops.on_cpu(
-        lambda: sweeps.run(problem, stop, guess, progress),
-        lambda: (sweeps.Swept.nothing(problem), progress),
-        (problem, progress),
-    )
-    counters, no_ceiling = no_work() | {"sweeps": swept.count}, jnp.full_like(stop.tol, jnp.inf)
+    xp = namespace(problem.cov)
+    swept, after = sweeps.run_if_it_pays(problem, stop, guess, progress)
+    counters, no_ceiling = no_work(problem.cov) | {"sweeps": swept.count}, xp.full_like(stop.tol, xp.inf)
     iterate = Iterate(swept.precision, swept.dual, swept.gap, no_ceiling, after.status, after.steps, counters)
     return _unless_certified(
         iterate, stop, progress, after, lambda progress: _climb(problem, swept, stop, guess, progress)
@@ -120,16 +128,17 @@ def _balance(
     """Change to units that give each variable a variance near one. Powers of two keep the change exact."""
     progress = progress.end(Status.NO_SOLUTION, (problem.variances <= 0).any())
     scale = balancing_scale(problem.variances)
-    guess = None if guess is None else guess._replace(dual=guess.dual * outer(scale))
+    guess = None if guess is None else guess._replace(dual=scaled(guess.dual, scale))
     return scale, problem.rescaled(scale), guess, progress
 
 
 def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Matrix, Progress]:
     """The first phase alone: a dual in the box, which is positive definite if the status is `CONVERGED`."""
+    xp = namespace(problem.cov)
     scale, problem, guess, progress = _balance(problem, guess, progress)
     box, base = _box_and_base(problem)
-    target = base if guess is None else start.adapted(problem, box, guess, base)
-    stop = stop._replace(tol=jnp.full_like(stop.tol, jnp.inf))
+    target = start.adapted(problem, box, guess, lambda: base)
+    stop = stop._replace(tol=xp.full_like(stop.tol, xp.inf))
     state, progress = ascend(Interior(box, problem), base, target, stop, progress, patience=PATIENCE, can_shift=True)
     return box.project(symmetric_part(state.point.dual)) / outer(scale), progress
 
@@ -137,12 +146,13 @@ def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: P
 def _solve_without_bounds(
     problem: Problem, stop: Stop, guess: Guess | None, progress: Progress
 ) -> tuple[Iterate, Progress]:
+    xp = namespace(problem.cov)
     scale, problem, guess, progress = _balance(problem, guess, progress)
     iterate, progress = _solve_balanced(problem, stop, guess, progress)
     iterate = iterate._replace(
-        precision=iterate.precision * outer(scale),
-        dual=iterate.dual / outer(scale),
-        ceiling=iterate.ceiling + 2 * jnp.sum(jnp.log(scale)),
+        precision=scaled(iterate.precision, scale),
+        dual=scaled(iterate.dual, 1 / scale),
+        ceiling=iterate.ceiling + 2 * xp.sum(xp.log(scale)),
     )
     return iterate, progress
 
@@ -151,21 +161,22 @@ def _enforce_bounds(
     problem: Problem, free: Iterate, stop: Stop, guess: Guess | None, progress: Progress
 ) -> tuple[Iterate, Progress]:
     """Go on from the answer without bounds, unless it already lies within them."""
+    xp = namespace(problem.cov)
     bounds = problem.spectral_limits
     values = spectral.eigh(free.precision).values
     is_inside = (values[-1] <= bounds.upper) & ((values[0] >= bounds.lower) | (bounds.lower == 0))
     is_settled = (
         (progress.is_at(Status.CONVERGED) & is_inside)
-        | (progress.is_at(Status.NO_SOLUTION) & jnp.isinf(bounds.upper))
+        | (progress.is_at(Status.NO_SOLUTION) & xp.isinf(bounds.upper))
         | progress.is_at(Status.INVALID_INPUT)
     )
-    box = Box.around(problem.cov, problem.rho)
+    box = problem.dual_set()
     landscape = Clipped(box, problem)
-    target = free.dual if guess is None else start.adapted(problem, box, guess, free.dual)
+    target = start.adapted(problem, box, guess, lambda: free.dual)
     state, progress = ascend(landscape, free.dual, target, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
     sparse, gap, _ = landscape.certify(state.point)
-    ceiling = jnp.where(jnp.isfinite(state.point.value), state.point.ceiling, jnp.inf)
-    counters = jax.tree.map(jnp.add, free.stats, state.counters)
+    ceiling = xp.where(xp.isfinite(state.point.value), state.point.ceiling, xp.inf)
+    counters = jax.tree.map(operator.add, free.stats, state.counters)
     bounded = Iterate(sparse, symmetric_part(state.point.dual), gap, ceiling, progress.status, progress.steps, counters)
     return loops.select(is_settled, free, bounded), progress
 
@@ -187,14 +198,15 @@ class Tuned(Solver):
         check_record(self.record)
 
     @staticmethod
-    def default_tol(dtype: jnp.dtype) -> float:
-        return 1e-9 if dtype == jnp.float64 else 1e-6
+    def default_tol(dtype: np.dtype) -> float:
+        return 1e-9 if dtype == np.float64 else 1e-6
 
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
+        xp = namespace(problem.cov)
         if problem.bounds is None:
             iterate, progress = _solve_without_bounds(problem, stop, guess, progress)
         else:
-            first_stop = stop._replace(max_steps=jnp.minimum(stop.max_steps // 2, 500))
+            first_stop = stop._replace(max_steps=xp.minimum(stop.max_steps // 2, MOST_UNBOUNDED_STEPS))
             iterate, progress = _solve_without_bounds(problem, first_stop, guess, progress)
             iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
         return iterate._replace(stats=progress.stats(**iterate.stats))

@@ -1,8 +1,9 @@
-"""Starting points for the dual."""
+"""Starting points for the dual, in the dtype of the box."""
 
-import jax.numpy as jnp
+from collections.abc import Callable
 
-from ...linalg.basic import Matrix, on_diagonal
+from ...linalg import loops
+from ...linalg.basic import Flag, Mask, Matrix, Scalar, entrywise, largest, namespace, on_diagonal, total
 from ...penalties.entrywise import Box
 from ...problem import Problem
 from ..driver import Guess
@@ -10,22 +11,45 @@ from ..driver import Guess
 
 def thresholded(box: Box) -> Matrix:
     """`cov` soft-thresholded: near the answer for a large penalty, but often indefinite."""
-    return box.project(jnp.zeros_like(box.lower))
+    xp = namespace(box.lower)
+    return box.project(xp.zeros_like(box.lower))
 
 
 def shrunk(problem: Problem, box: Box) -> Matrix:
     """`cov` shrunk towards its diagonal as far as the box allows: definite if `cov` is semidefinite and it shrinks."""
-    is_limit = ~on_diagonal(problem.size) & (jnp.abs(problem.cov) > problem.rho)
-    kept = jnp.max(jnp.where(is_limit, 1 - problem.rho / jnp.abs(problem.cov), 0))
-    return box.project(kept * problem.cov)
+    xp = namespace(problem.cov)
+
+    def least_share(cov: Matrix, rho: Matrix, is_diagonal: Mask) -> Matrix:
+        return xp.where(~is_diagonal & (abs(cov) > rho), 1 - rho / abs(cov), 0)
+
+    kept = largest(least_share, problem.cov, problem.rho, on_diagonal(problem.cov)).astype(box.lower.dtype)
+    return entrywise(lambda cov, *box: Box(*box).project(kept * cov.astype(kept.dtype)), problem.cov, *box)
 
 
-def adapted(problem: Problem, box: Box, guess: Guess, otherwise: Matrix) -> Matrix:
+def is_usable(guess: Guess) -> Flag:
+    xp = namespace(guess.dual)
+    return ~largest(lambda dual: ~xp.isfinite(dual), guess.dual)
+
+
+def adapted(problem: Problem, box: Box, guess: Guess | None, otherwise: Callable[[], Matrix]) -> Matrix:
     """An earlier dual with its distance from `cov` scaled to the new penalty, which tends to keep it definite."""
-    is_usable = jnp.isfinite(guess.dual).all()
-    offset = guess.dual - problem.cov
-    is_edge = (guess.precision != 0) & jnp.isfinite(problem.rho) & ~on_diagonal(problem.size)
-    before = jnp.sum(jnp.where(is_edge, jnp.sign(guess.precision) * offset, 0))
-    now = jnp.sum(jnp.where(is_edge, problem.rho, 0))
-    ratio = jnp.where((before > 0) & (now > 0), jnp.minimum(now / before, 1), 1)
-    return jnp.where(is_usable, box.snap(problem.cov + ratio * offset, guess.precision), otherwise)
+    if guess is None:
+        return otherwise()
+    xp = namespace(problem.cov)
+
+    def over_edges(function: Callable[..., Matrix]) -> Scalar:
+        def term(x: Matrix, dual: Matrix, cov: Matrix, rho: Matrix, is_diagonal: Mask) -> Matrix:
+            return xp.where((x != 0) & xp.isfinite(rho) & ~is_diagonal, function(x, dual - cov, rho), 0)
+
+        return total(term, *guess, problem.cov, problem.rho, on_diagonal(problem.cov), is_sparse=True)
+
+    def moved() -> Matrix:
+        before, now = over_edges(lambda x, offset, _: xp.sign(x) * offset), over_edges(lambda _, __, rho: rho)
+        ratio = xp.where((before > 0) & (now > 0), xp.minimum(now / before, 1), 1)
+
+        def snapped(x: Matrix, dual: Matrix, cov: Matrix, *box: Matrix) -> Matrix:
+            return Box(*box).snap((cov + ratio * (dual - cov)).astype(box[0].dtype), x)
+
+        return entrywise(snapped, *guess, problem.cov, *box)
+
+    return loops.choose(is_usable(guess), moved, otherwise)

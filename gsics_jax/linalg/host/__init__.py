@@ -1,0 +1,1 @@
+"""What the operations of `linalg` do on NumPy arrays."""

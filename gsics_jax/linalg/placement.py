@@ -1,0 +1,110 @@
+"""Whether a call runs on the host or compiled, and the way between JAX's arrays and NumPy's."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from .basic import is_numpy
+from .host import arrays, dense
+
+T = TypeVar("T")
+
+FORK_MESSAGE = (
+    "This call needs JAX's threads, which did not survive the fork that started this process. Start workers with "
+    'multiprocessing.get_context("spawn"), or fork before the first solve.'
+)
+_first_process: int | None = None
+"""The process in which JAX's threads started, as far as this package can tell."""
+
+
+def _is_forked() -> bool:
+    global _first_process
+    _first_process = _first_process or os.getpid()
+    return _first_process != os.getpid()
+
+
+def refuse_after_fork() -> None:
+    """A compiled program would wait for ever."""
+    if _is_forked():
+        raise RuntimeError(FORK_MESSAGE)
+
+
+def _probe() -> jax.Array:
+    """A constant is put where a compiled program would run, and under `jit` it becomes a tracer."""
+    _is_forked()
+    return jax.device_put(np.int32(0))
+
+
+def is_staging() -> bool:
+    """Whether a program is being traced for compilation, even if every argument is a constant."""
+    return isinstance(_probe(), Tracer)
+
+
+def is_on_one_cpu(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
+        return False
+    return leaf.is_fully_addressable and [device.platform for device in leaf.devices()] == ["cpu"]
+
+
+def is_for_host(tree: Any) -> bool:
+    """Whether the values are concrete, and a compiled program would run them on one CPU device."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_numpy(leaf)]
+    if not all(map(is_on_one_cpu, leaves)):
+        return False
+    probe = _probe()
+    return not isinstance(probe, Tracer) and (is_on_one_cpu(probe) or any(leaf.committed for leaf in leaves))
+
+
+def to_host(tree: T) -> T:
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def to_device(tree: T, like: Any = None) -> T:
+    """Hand NumPy's leaves over to JAX, on the device that `like` is committed to. Nothing may write to them after."""
+
+    def ready(leaf: Any) -> Any:
+        # JAX would copy a large array in its own threads, which a forked process lacks.
+        if not isinstance(leaf, np.ndarray) or (leaf.flags.c_contiguous and not leaf.ctypes.data % arrays.ALIGNMENT):
+            return leaf
+        copy = arrays.aligned(leaf.shape, leaf.dtype, np.empty)
+        copy[...] = leaf
+        return copy
+
+    if not any(map(is_numpy, jax.tree.leaves(tree))):
+        return tree
+    device = next((leaf.device for leaf in jax.tree.leaves(like) if is_on_one_cpu(leaf) and leaf.committed), None)
+    return jax.device_put(jax.tree.map(ready, tree), device, may_alias=True)
+
+
+def _on_host(function: Callable[..., Any], arguments: Any) -> Any:
+    with dense.computing(max(max(np.shape(leaf)[-1:], default=0) for leaf in jax.tree.leaves(arguments))):
+        return function(*arguments)
+
+
+def jit_unless_numpy(function: Callable[..., T]) -> Callable[..., T]:
+    """NumPy's arrays in give NumPy's out, and compile nothing."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        return _on_host(function, arguments) if is_numpy(*jax.tree.leaves(arguments)) else compiled(*arguments)
+
+    return run
+
+
+def jit_unless_concrete(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `jax.jit` to the caller, but concrete values on the CPU compile nothing."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if is_for_host(arguments):
+            return to_device(_on_host(function, to_host(arguments)), arguments)
+        return compiled(*arguments)
+
+    return run
