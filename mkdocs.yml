@@ -3,7 +3,10 @@ theme:
   name: readthedocs
 nav:
   - Guide: index.md
+  - Reading files: reading.md
+  - Correlations: correlations.md
   - Choosing rho: choosing-rho.md
+  - How sure is each edge?: bootstrap.md
   - The command line: command-line.md
   - Pictures and exports: pictures.md
   - From scikit-learn or R: from-sklearn-and-r.md

@@ -1,10 +1,21 @@
 """Certified, differentiable sparse inverse covariance selection in JAX."""
 
-from . import _moved, instances, learning
+from . import _moved, data, instances, learning
 from .data.statistics import log_likelihood, sample_covariance
 from .scale.blocks import Blocks
 from .scale.memory import TooLargeError
-from .selection import Selection, SelectionWarning, path, refit, rho_grid, select_cv, select_ebic, select_stars
+from .selection import (
+    Bootstrap,
+    Selection,
+    SelectionWarning,
+    bootstrap,
+    path,
+    refit,
+    rho_grid,
+    select_cv,
+    select_ebic,
+    select_stars,
+)
 from .solution import ConvergenceWarning, Solution, Status
 from .solvers.paper.ans import ANS
 from .solvers.paper.aspg import ASPG
@@ -19,6 +30,7 @@ __all__ = [
     "ANS",
     "ASPG",
     "Blocks",
+    "Bootstrap",
     "ConvergenceWarning",
     "Selection",
     "SelectionWarning",
@@ -26,6 +38,8 @@ __all__ = [
     "SparseSolution",
     "Status",
     "Tuned",
+    "bootstrap",
+    "data",
     "find_blocks",
     "instances",
     "learning",

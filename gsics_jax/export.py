@@ -3,9 +3,11 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from .data.edges import edges_of, plot_extra
+from .data.edges import Edges, edges_of
+from .data.messages import extra
+from .selection.resampled import Bootstrap, uncertainty_of
 
-with plot_extra():
+with extra("plot"):
     import networkx as nx
     import pandas as pd
 
@@ -16,11 +18,14 @@ def to_frame(solution: Any, *, names: Iterable[Hashable] | None = None) -> pd.Da
     """One row for each edge, from the strongest partial correlation down.
 
     Args:
-        solution: A `Solution`, a `Selection`, or a precision matrix: an array, a SciPy sparse array or a data frame.
-        names: A distinct name for each variable. The default is the data frame's columns, or 0, 1, 2 and so on.
+        solution: A `Solution`, `Selection` or `Bootstrap`, a fitted estimator, or a precision matrix: an array, a
+            SciPy sparse array or a data frame.
+        names: A distinct name for each variable. The default is those of the data frame that was fitted or is
+            given, or 0, 1, 2 and so on.
 
     Returns:
-        The columns `source`, `target`, `partial_correlation` and `precision`. `source` is the earlier variable.
+        The columns `source`, `target`, `partial_correlation` and `precision`. `source` is the earlier variable. A
+        `Bootstrap` adds `inclusion`, and `lower` and `upper` for the 95% interval.
     """
     edges = edges_of(solution, names)
     labels = pd.Series(edges.names)
@@ -28,8 +33,7 @@ def to_frame(solution: Any, *, names: Iterable[Hashable] | None = None) -> pd.Da
         {
             "source": labels.array.take(edges.first),
             "target": labels.array.take(edges.second),
-            "partial_correlation": edges.partial_correlation,
-            "precision": edges.precision,
+            **_measures(solution, edges),
         }
     )
 
@@ -42,19 +46,18 @@ def to_networkx(solution: Any, *, names: Iterable[Hashable] | None = None) -> nx
         names: As for `to_frame`.
 
     Returns:
-        A graph whose edges have `partial_correlation`, `precision` and `weight`. The weight is the size of the
-        partial correlation, since networkx's algorithms expect it to be positive.
+        A graph whose edges have the numbers of `to_frame`, and `weight`. The weight is the size of the partial
+        correlation, since networkx's algorithms expect it to be positive.
     """
     edges = edges_of(solution, names)
     graph = nx.Graph()
     graph.add_nodes_from(edges.names)
-    values = zip(edges.partial_correlation.tolist(), edges.precision.tolist(), strict=True)
-    for first, second, (partial, precision) in zip(edges.first, edges.second, values, strict=True):
-        graph.add_edge(
-            edges.names[first],
-            edges.names[second],
-            partial_correlation=partial,
-            precision=precision,
-            weight=abs(partial),
-        )
+    measures = _measures(solution, edges) | {"weight": abs(edges.partial_correlation)}
+    rows = zip(edges.first, edges.second, *(values.tolist() for values in measures.values()), strict=True)
+    for first, second, *values in rows:
+        graph.add_edge(edges.names[first], edges.names[second], **dict(zip(measures, values, strict=True)))
     return graph
+
+
+def _measures(solution: Any, edges: Edges) -> dict[str, Any]:
+    return edges.measures | (uncertainty_of(solution, edges) if isinstance(solution, Bootstrap) else {})

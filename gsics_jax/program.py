@@ -110,11 +110,8 @@ def _program(problem: Problem, settings: Settings, polish: bool) -> Solution:
 
 # JAX 0.10 still has XLA's earlier CPU code generator, which compiles this program a third sooner. Only a call outside
 # every transform may choose it.
-_program_at_top_level = jax.jit(
-    _program,
-    static_argnames="polish",
-    compiler_options={"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None,
-)
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_program_at_top_level = jax.jit(_program, static_argnames="polish", compiler_options=QUICK_TO_COMPILE)
 
 
 def placed(call: Call) -> Call:

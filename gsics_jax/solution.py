@@ -1,6 +1,8 @@
 """What a solve returns."""
 
 import enum
+from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -67,6 +69,14 @@ class Solution(eqx.Module):
         """`-X_ij / sqrt(X_ii X_jj)`, with ones on the diagonal."""
         return partial_correlation(self.precision)
 
+    @property
+    def names(self) -> list[Any] | None:
+        """The variables' names, if the solve was given a data frame whose columns are distinct.
+
+        They are no part of the pytree, so `jit` never compiles for them, and what a transform returns has none.
+        """
+        return vars(self).get("_names")
+
     def __repr__(self) -> str:
         if not _is_printable(self):
             return eqx.tree_pformat(self)
@@ -83,6 +93,19 @@ class Solution(eqx.Module):
                 f"status={tally}, steps<={np.asarray(self.steps).max()}"
             )
         return f"Solution(p={size}, {summary}, dtype={self.precision.dtype})"
+
+
+def distinct_names(names: Iterable[Any] | None) -> list[Any] | None:
+    """Repeated names cannot label a graph."""
+    listed = [] if names is None else list(names)
+    return listed if 0 < len(listed) == len(set(listed)) else None
+
+
+def with_names(solution: Solution, names: Iterable[Any] | None) -> Solution:
+    """Marks a solution that no one else holds yet."""
+    if listed := distinct_names(names):
+        object.__setattr__(solution, "_names", listed)
+    return solution
 
 
 @jit_unless_concrete

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gsics_jax.cli.commands import gsics
 
-MODULES = ["", ".learning", ".instances", ".estimators", ".plot", ".export"]
+MODULES = ["", ".data", ".learning", ".instances", ".estimators", ".plot", ".export"]
 INTERNAL = {"default_max_steps", "default_tol", "run", "begin", "adapt", "advance"}
 """How the package drives a solver object."""
 

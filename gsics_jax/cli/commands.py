@@ -1,19 +1,20 @@
 """The commands and their options. Whatever is slow to import waits until a command runs."""
 
+import dataclasses
 import math
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ..data.correlations import METHODS
+from ..data.reading.cells import Reading, clean_name, known_encoding, known_separator, row_spans
 from . import files
 from .errors import CannotWrite
 
 _SOURCE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _TARGET = click.Path(readable=False, path_type=Path)
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def _number(text: str) -> float:
@@ -24,29 +25,6 @@ def _number(text: str) -> float:
     if not 0 <= value < math.inf:
         raise ValueError(f"{text!r} is not a finite number of zero or more, such as 0.1.")
     return value
-
-
-def _encoding(text: str) -> str:
-    try:
-        "a".encode(text)
-    except LookupError:
-        raise ValueError(f"{text!r} is not an encoding, such as utf-8, cp1251 or shift-jis.") from None
-    return text
-
-
-def _separator(text: str) -> str:
-    separator = _SEPARATOR_NAMES.get(text, text)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise ValueError(f"{text!r} is not one character, 'tab' or 'space'.")
-    return separator
-
-
-def _rows(text: str) -> tuple[range, ...]:
-    spans = [re.fullmatch(r"\s*([1-9][0-9]*)(?:-([0-9]+))?\s*", part) for part in text.split(",")]
-    rows = tuple(range(int(span[1]), int(span[2] or span[1]) + 1) if span else range(0) for span in spans)
-    if not all(rows):
-        raise ValueError(f"{text!r} is not a list of rows counted from 1, such as 2 or 1-3,40.")
-    return rows
 
 
 def _ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Path | None], Path | None]:
@@ -83,7 +61,19 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
 )
 @click.argument("file", type=_SOURCE)
 @click.option("--rho", type=_number, metavar="R", help="The penalty: larger gives fewer edges. Default: EBIC chooses.")
+@click.option("--select", type=click.Choice(["ebic", "cv", "stars"]), help="How to choose rho. Default: ebic.")
+@click.option("--grid", type=click.IntRange(2, 10_000), metavar="N", help="The penalties to try. Default: 30.")
 @click.option("--gamma", type=_number, metavar="G", help="EBIC's preference for fewer edges. Default: 0.5.")
+@click.option("--correlation", type=click.Choice(METHODS), help="Polychoric suits rating scales. Default: pearson.")
+@click.option(
+    "--transform",
+    type=click.Choice(["log", "clr", "returns"]),
+    help="First take logarithms, centred log-ratios of counts, or log returns of prices.",
+)
+@click.option(
+    "--bootstrap", type=click.IntRange(2, 10**6), metavar="N", help="Give each edge an interval, from N resamples."
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For folds and resamples. Default: 0.")
 @click.option("--zeros", type=_SOURCE, help="Pairs of names, one pair a row, that must have no edge.")
 @click.option("--standardize/--no-standardize", default=True, help="Scale to unit variances first. Default: yes.")
 @click.option("--penalize-diagonal", is_flag=True, help="Penalise the diagonal too, as R's glasso does.")
@@ -91,6 +81,7 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
 @click.option("--max-steps", type=click.IntRange(min=0), metavar="N", help="The most steps of one solve.")
 @_output("--edges", "the edge list", ".csv", ".tsv", ".xlsx")
 @_output("--precision", "the precision matrix", ".csv", ".tsv", ".xlsx", ".npy")
+@_output("--partial-correlations", "the matrix of partial correlations", ".csv", ".tsv", ".xlsx", ".npy")
 @click.option("--graphml", type=_TARGET, metavar="FILE", help="Write the graph as GraphML.")
 @_output("--plot", "a picture of the graph", ".png", ".svg", ".pdf")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
@@ -102,41 +93,55 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
     help="With missing cells, use the complete rows, or for each pair the rows that have both.",
 )
 @click.option("--na", multiple=True, metavar="TEXT", help="Read this as missing, such as -999. Can be repeated.")
-@click.option("--drop", multiple=True, metavar="NAME", help="Leave out this column. Can be repeated.")
-@click.option("--skip-rows", type=_rows, metavar="ROWS", help="Leave out these rows of the file, such as 2 or 1-3,40.")
+@click.option("--transpose", is_flag=True, help="FILE has a row for each variable, as tables of taxa and genes do.")
+@click.option("--columns", type=clean_name, multiple=True, metavar="NAMES", help="Use only these, such as age,A1:A5.")
+@click.option("--drop", type=clean_name, multiple=True, metavar="NAME", help="Leave out this column. Can be repeated.")
+@click.option(
+    "--skip-rows", type=row_spans, metavar="ROWS", help="Leave out these rows of the file, such as 2 or 1-3,40."
+)
 @click.option("--header/--no-header", default=None, help="Whether the table starts with names. Default: detected.")
-@click.option("--separator", type=_separator, metavar="CHAR", help="A character, tab or space. Default: detected.")
+@click.option("--separator", type=known_separator, metavar="CHAR", help="A character, tab or space. Default: detected.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. Default: detected.")
-@click.option("--encoding", type=_encoding, metavar="NAME", help="Such as cp1251. Default: detected.")
+@click.option("--encoding", type=known_encoding, metavar="NAME", help="Such as cp1251. Default: detected.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook. Default: the one with a table.")
 @click.pass_context
 def fit(context: click.Context, /, **options: Any) -> None:
     """Fit a sparse graph to FILE.
 
-    FILE has a row for each sample and a column for each variable, as CSV, TSV, .xlsx or .npy.
+    FILE has a row for each sample and a column for each variable, as CSV, TSV, .xlsx or .npy, or from SPSS or Stata.
     """
     _check_combination(**options)
-    targets = {kind: path for kind in ("edges", "precision", "graphml", "plot") if (path := options.pop(kind))}
+    kinds = ("edges", "precision", "partial_correlations", "graphml", "plot")
+    targets = {kind: path for kind in kinds if (path := options.pop(kind))}
     files.check_targets(targets.values(), filter(None, (options["file"], options["zeros"])))
 
-    from .cells import Reading
+    from .fitting import Recipe
     from .run import Request, run
 
-    about_file = ("encoding", "separator", "decimal", "sheet", "header", "skip_rows", "na", "drop")
-    reading = Reading(**{name: value for name in about_file if (value := options.pop(name)) is not None})
-    options["gamma"] = 0.5 if options["gamma"] is None else options["gamma"]
-    context.exit(run(Request(reading=reading, targets=targets, **options)))
+    def taken(kind: Any) -> Any:
+        """An instance from the options of its fields' names, with its own defaults for those not given."""
+        given = {field.name: options.pop(field.name, None) for field in dataclasses.fields(kind)}
+        return kind(**{name: value for name, value in given.items() if value is not None})
+
+    context.exit(run(Request(reading=taken(Reading), recipe=taken(Recipe), targets=targets, **options)))
 
 
-def _check_combination(
-    *, rho: float | None, gamma: float | None, covariance: bool, samples: int | None, missing: str | None, **_: Any
-) -> None:
-    if rho is not None and gamma is not None:
-        raise click.UsageError("--gamma guides the choice of rho, so it does not go with --rho.")
+def _check_combination(*, rho: float | None, covariance: bool, samples: int | None, **options: Any) -> None:
+    for name in ("gamma", "select", "grid"):
+        if rho is not None and options[name] is not None:
+            raise click.UsageError(f"--{name} guides the choice of rho, so it does not go with --rho.")
+    resamples = options["select"] in ("cv", "stars")
+    if resamples and options["gamma"] is not None:
+        raise click.UsageError(f"--gamma belongs to EBIC, so it does not go with --select {options['select']}.")
+    if covariance and resamples:
+        raise click.UsageError(f"--select {options['select']} needs the samples, so it does not go with --covariance.")
+    if options["correlation"] not in (None, "pearson") and not options["standardize"]:
+        raise click.UsageError(f"--correlation {options['correlation']} has no units, so leave out --no-standardize.")
     if covariance and rho is None and samples is None:
         raise click.UsageError("With --covariance, pass --rho, or --samples so that EBIC can choose it.")
-    if covariance and missing:
-        raise click.UsageError("--missing is for a table of samples, so it does not go with --covariance.")
+    for name in ("missing", "correlation", "transform", "transpose", "bootstrap"):
+        if covariance and options[name]:
+            raise click.UsageError(f"--{name} is for a table of samples, so it does not go with --covariance.")
     if samples is not None and not covariance:
         raise click.UsageError("--samples goes with --covariance. The samples of a table are its rows.")
 

@@ -4,17 +4,22 @@ import dataclasses
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
+from ..data.edges import Edges, edges_of
+from ..data.messages import BadInput
+from ..data.moments import Moments
+from ..data.tables import Labelled
 from ..scale import memory
-from ..selection import Selection, select_ebic
+from ..selection import Bootstrap, Selection, bootstrap, select_cv, select_ebic, select_stars
+from ..selection.resampled import uncertainty_of
 from ..solution import Solution, Status
 from ..solving.single import solve
-from .errors import NoSolution, TooLarge
+from .errors import NoSolution, TooLarge, Unusable
 
 _ADVICE = {
     r"Extend rhos\.": "Try one with --rho.",
@@ -22,10 +27,31 @@ _ADVICE = {
     r", or go on with init=": "",
     r"\bmax_steps\b": "--max-steps",
     r"\btol\b": "--tol",
+    r"^cov is\b": "The matrix is",
     r"\bcov is\b": "the matrix is",
+    r"Use fewer folds\.": "Use --select ebic.",
     r"Use fewer variables, or .*": "Use fewer variables, with one column for each.",
 }
 """The library's messages name its keywords, where a user of the command needs options."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The options that shape the estimate."""
+
+    rho: float | None = None
+    select: str = "ebic"
+    grid: int = 30
+    gamma: float = 0.5
+    correlation: str = "pearson"
+    transform: str | None = None
+    missing: str | None = None
+    standardize: bool = True
+    bootstrap: int | None = None
+    seed: int = 0
+    penalize_diagonal: bool = False
+    tol: float | None = None
+    max_steps: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +60,20 @@ class Fit:
     rho: float
     solution: Solution
     selection: Selection | None
+    bootstrap: Bootstrap | None
 
     @property
     def precision(self) -> Float[np.ndarray, "p p"]:
         # Adding zero turns -0.0 into 0.0.
         return np.asarray(self.solution.precision) + 0.0
+
+    @property
+    def edges(self) -> Edges:
+        return edges_of(self.precision, self.names)
+
+    @property
+    def uncertainty(self) -> dict[str, Float[np.ndarray, " edges"]]:
+        return {} if self.bootstrap is None else uncertainty_of(self.bootstrap, self.edges)
 
     @property
     def status(self) -> Status:
@@ -78,30 +113,40 @@ def use_compilation_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def fit_matrix(
-    matrix: Float[np.ndarray, "p p"],
-    names: list[str],
-    *,
-    rho: float | None,
-    samples: int | None,
-    gamma: float,
-    zeros: Bool[np.ndarray, "p p"] | None,
-    penalize_diagonal: bool,
-    tol: float | None,
-    max_steps: int | None,
+def fit(
+    matrix: Float[np.ndarray, "p p"], moments: Moments, zeros: Bool[np.ndarray, "p p"] | None, recipe: Recipe
 ) -> Fit:
-    # With labels, the library's messages name the variables.
-    cov = pd.DataFrame(matrix, index=pd.Index(names), columns=pd.Index(names))
-    options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "tol": tol, "max_steps": max_steps}
     try:
         with jax.enable_x64(True):
-            if rho is not None:
-                return Fit(names, rho, solve(cov, rho, **options), None)
-            assert samples is not None
-            selection = select_ebic(cov, samples, gamma=gamma, **options)
-            return Fit(names, selection.rho, selection.solution, selection)
+            return _fit(matrix, moments, zeros, recipe)
     except MemoryError as error:
         raise TooLarge(reworded(error)) from None
+    except BadInput as error:
+        raise Unusable(reworded(error)) from None
     except ValueError as error:
-        # The readers and the options have ruled out invalid input.
+        # The readers and the options have ruled out other invalid input.
         raise NoSolution(reworded(error)) from None
+
+
+def _fit(matrix: np.ndarray, moments: Moments, zeros: np.ndarray | None, recipe: Recipe) -> Fit:
+    # With labels, the library's messages name the variables.
+    cov, table = Labelled(matrix, moments.names), Labelled(np.asarray(moments.values), moments.names)
+    options: dict[str, Any] = {name: getattr(recipe, name) for name in ("penalize_diagonal", "tol", "max_steps")}
+    options["zeros"] = zeros
+    of_table = {name: getattr(recipe, name) for name in ("missing", "standardize", "seed")}
+    of_table |= options | {"method": recipe.correlation}
+    selection, resampled = None, None
+    if recipe.rho is not None:
+        rho, solution = recipe.rho, solve(cov, recipe.rho, **options)
+    else:
+        assert moments.samples is not None
+        if recipe.select == "ebic":
+            selection = select_ebic(cov, moments.samples, rhos=recipe.grid, gamma=recipe.gamma, **options)
+        else:
+            selection = {"cv": select_cv, "stars": select_stars}[recipe.select](table, rhos=recipe.grid, **of_table)
+        rho, solution = selection.rho, selection.solution
+    if recipe.bootstrap is not None:
+        if recipe.rho is None:
+            of_table |= {"select": recipe.select, "rhos": recipe.grid, "gamma": recipe.gamma}
+        resampled = dataclasses.replace(bootstrap(table, recipe.rho, recipe.bootstrap, **of_table), solution=solution)
+    return Fit(moments.names, rho, solution, selection, resampled)

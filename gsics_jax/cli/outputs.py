@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .cells import FORMULA_STARTS
+from ..data.reading.cells import FORMULA_STARTS
 from .errors import CannotWrite
 from .fitting import Fit
 
@@ -18,18 +18,28 @@ Cells = Sequence[str | float]
 
 
 def write_edges(fit: Fit, suffix: str, stream: BinaryIO) -> None:
-    from .. import export
-
-    frame = export.to_frame(fit.precision, names=fit.names)
-    _write_table([list(frame.columns), *frame.itertuples(index=False)], fit.names, suffix, stream)
+    edges = fit.edges
+    columns = {"source": [fit.names[end] for end in edges.first], "target": [fit.names[end] for end in edges.second]}
+    columns |= {name: values.tolist() for name, values in (edges.measures | fit.uncertainty).items()}
+    _write_table([list(columns), *zip(*columns.values(), strict=True)], fit.names, suffix, stream)
 
 
 def write_precision(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    _write_matrix(fit.precision, fit.names, suffix, stream)
+
+
+def write_partial_correlations(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    edges, matrix = fit.edges, np.eye(len(fit.names))
+    matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = edges.partial_correlation
+    _write_matrix(matrix, fit.names, suffix, stream)
+
+
+def _write_matrix(matrix: np.ndarray, names: list[str], suffix: str, stream: BinaryIO) -> None:
     if suffix == ".npy":
-        np.save(stream, fit.precision)
+        np.save(stream, matrix)
     else:
-        rows = [[name, *row] for name, row in zip(fit.names, fit.precision.tolist(), strict=True)]
-        _write_table([["", *fit.names], *rows], fit.names, suffix, stream)
+        rows = [[name, *row] for name, row in zip(names, matrix.tolist(), strict=True)]
+        _write_table([["", *names], *rows], names, suffix, stream)
 
 
 def write_graphml(fit: Fit, suffix: str, stream: BinaryIO) -> None:
@@ -37,7 +47,7 @@ def write_graphml(fit: Fit, suffix: str, stream: BinaryIO) -> None:
 
     from .. import export
 
-    graph = export.to_networkx(fit.precision, names=fit.names)
+    graph = export.to_networkx(fit.bootstrap or fit.precision, names=fit.names)
     graph.graph.update(format_version=GRAPHML_VERSION, rho=fit.rho)
     nx.set_node_attributes(graph, {name: name for name in fit.names}, "label")
     nx.write_graphml(graph, stream, named_key_ids=True)

@@ -10,18 +10,21 @@ from pathlib import Path
 
 import click
 
+from ..data.messages import BadInput, DataWarning, Doubt, naming_flags
+from ..data.moments import of_matrix, of_samples
+from ..data.reading.cells import Reading
+from ..data.reading.matrix import read_covariance
+from ..data.reading.samples import read_samples
+from ..data.reading.zeros import read_zeros
 from ..selection import SelectionWarning
 from ..solution import ConvergenceWarning
 from . import files, fitting, outputs, summary
-from .cells import Reading
-from .covariance import read_covariance
-from .errors import NOT_CONVERGED, BadInput, TooLarge
-from .moments import read_samples
-from .zeros import read_zeros
+from .errors import NOT_CONVERGED, TooLarge, Unusable
 
 _WRITERS = {
     "edges": outputs.write_edges,
     "precision": outputs.write_precision,
+    "partial_correlations": outputs.write_partial_correlations,
     "graphml": outputs.write_graphml,
     "plot": outputs.write_plot,
 }
@@ -31,80 +34,81 @@ _WRITERS = {
 class Request:
     file: Path
     reading: Reading
+    recipe: fitting.Recipe
     covariance: bool
     samples: int | None
-    missing: str | None
-    standardize: bool
-    rho: float | None
-    gamma: float
     zeros: Path | None
-    penalize_diagonal: bool
-    tol: float | None
-    max_steps: int | None
     targets: dict[str, Path]
     as_json: bool
 
 
+def _warn(message: str, all_warnings: list[str]) -> None:
+    if message not in all_warnings:
+        all_warnings.append(message)
+        click.echo(f"Warning: {message}", err=True)
+
+
 @contextlib.contextmanager
-def _reading(path: Path, all_notes: list[str]) -> Iterator[list[str]]:
+def _reading(path: Path, all_notes: list[str], all_warnings: list[str]) -> Iterator[list[str]]:
     """Names the file in every note and error. The notes are shown even after an error, which they may explain."""
     notes: list[str] = []
     name = click.format_filename(path)
     try:
         yield notes
-    except (BadInput, TooLarge) as error:
-        raise type(error)(f"{name}: {error.message}") from None
+    except BadInput as error:
+        raise Unusable(f"{name}: {error}") from None
+    except OSError as error:
+        raise Unusable(f"{name}: The file cannot be read: {error.strerror or error}.") from None
+    except ModuleNotFoundError as error:
+        raise click.ClickException(f"{name}: {error}") from None
+    except TooLarge as error:
+        raise TooLarge(f"{name}: {error.message}") from None
     except MemoryError:
         raise TooLarge(f"{name}: The file does not fit in memory.") from None
     finally:
         for note in notes:
-            all_notes.append(f"{name}: {note}")
-            click.echo(f"Note: {all_notes[-1]}", err=True)
+            if isinstance(note, Doubt):
+                _warn(f"{name}: {note}", all_warnings)
+            else:
+                all_notes.append(f"{name}: {note}")
+                click.echo(f"Note: {all_notes[-1]}", err=True)
 
 
 @contextlib.contextmanager
 def _reporting(all_warnings: list[str]) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        warnings.simplefilter("always", SelectionWarning)
+        for category in (ConvergenceWarning, SelectionWarning, DataWarning):
+            warnings.simplefilter("always", category)
         yield
     for warning in caught:
         message = fitting.reworded(warning.message)
         if message.startswith("Glyph "):
             message = "The font lacks some letters of the names. They show only in an .svg picture."
-        if message not in all_warnings:
-            all_warnings.append(message)
-            click.echo(f"Warning: {message}", err=True)
+        _warn(message, all_warnings)
 
 
+@naming_flags()
 def run(request: Request) -> int:
     notes: list[str] = []
     doubts: list[str] = []
     fitting.use_compilation_cache()
-    reading = dataclasses.replace(request.reading, check_width=fitting.check_width)
-    with _reading(request.file, notes) as found:
+    recipe, reading = request.recipe, dataclasses.replace(request.reading, check_width=fitting.check_width)
+    with _reporting(doubts), _reading(request.file, notes, doubts) as found:
         if request.covariance:
-            moments = read_covariance(request.file, reading, request.samples, found)
+            moments = of_matrix(read_covariance(request.file, reading, found), request.samples, found)
         else:
-            moments = read_samples(request.file, reading, request.missing, found)
-        matrix = moments.matrix(request.standardize)
+            table = read_samples(request.file, reading, found)
+            moments = of_samples(
+                table, found, missing=recipe.missing, method=recipe.correlation, transform=recipe.transform
+            )
+        matrix = moments.matrix(recipe.standardize)
     zeros = None
     if request.zeros is not None:
-        with _reading(request.zeros, notes) as found:
+        with _reading(request.zeros, notes, doubts) as found:
             zeros = read_zeros(request.zeros, moments.names, moments.left_out, reading.encoding, found)
 
     with _reporting(doubts):
-        fit = fitting.fit_matrix(
-            matrix,
-            moments.names,
-            rho=request.rho,
-            samples=moments.samples,
-            gamma=request.gamma,
-            zeros=zeros,
-            penalize_diagonal=request.penalize_diagonal,
-            tol=request.tol,
-            max_steps=request.max_steps,
-        )
+        fit = fitting.fit(matrix, moments, zeros, recipe)
     with _reporting(doubts):
         files.write_all(
             {
@@ -113,12 +117,10 @@ def run(request: Request) -> int:
             }
         )
 
-    record = summary.fit_record(fit, moments, zeros, request.gamma) | {
+    record = summary.fit_record(fit, moments, zeros, recipe) | {
         "input": click.format_filename(request.file),
         "covariance": request.covariance,
-        "missing": request.missing,
-        "standardized": request.standardize,
-        "penalize_diagonal": request.penalize_diagonal,
+        "transposed": reading.transpose,
         "outputs": {kind: click.format_filename(path) for kind, path in request.targets.items()},
         "notes": notes,
         "warnings": doubts,

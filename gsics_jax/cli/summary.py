@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..data.edges import edges_of
-from .errors import count
-from .fitting import Fit
-from .moments import Moments
+from ..data.messages import count
+from ..data.moments import Moments
+from ..selection.resampled import LEVEL
+from .fitting import Fit, Recipe
 
 FORMAT_VERSION = 1
 STRONGEST = 5
+_CRITERIA = {"cv": "cross-validation", "stars": "StARS"}
+_TRANSFORMS = {"log": "logarithms", "clr": "centred log-ratios", "returns": "log returns"}
 
 
 def _finite(value: Any) -> float | None:
@@ -25,15 +27,22 @@ def _curve(values: Iterable[float], kind: type = float) -> list[Any]:
     return [kind(value) if math.isfinite(value) else None for value in values]
 
 
-def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, gamma: float) -> dict[str, Any]:
+def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, recipe: Recipe) -> dict[str, Any]:
     selection = fit.selection and {
         "criterion": fit.selection.criterion,
-        "gamma": gamma,
+        "gamma": recipe.gamma if recipe.select == "ebic" else None,
         "index": fit.selection.index,
         "rhos": _curve(fit.selection.rhos),
         "scores": _curve(fit.selection.scores),
         "edges": _curve(fit.selection.edges, int),
         "failed": fit.selection.failed.tolist(),
+    }
+    bootstrap = fit.bootstrap and {
+        "resamples": fit.bootstrap.resamples,
+        "failures": fit.bootstrap.failures,
+        "level": LEVEL,
+        "strength_lower": _curve(fit.bootstrap.strength_interval()[0]),
+        "strength_upper": _curve(fit.bootstrap.strength_interval()[1]),
     }
     return {
         "format_version": FORMAT_VERSION,
@@ -45,6 +54,13 @@ def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, gamma: floa
         "known_zeros": 0 if zeros is None else int(np.triu(zeros).sum()),
         "rho": fit.rho,
         "selection": selection,
+        "bootstrap": bootstrap,
+        "seed": recipe.seed,
+        "correlation": recipe.correlation,
+        "transform": recipe.transform,
+        "missing": recipe.missing,
+        "standardized": recipe.standardize,
+        "penalize_diagonal": recipe.penalize_diagonal,
         "edges": int(np.count_nonzero(np.triu(fit.precision, 1))),
         "status": fit.status.name,
         "converged": bool(fit.solution.converged),
@@ -57,19 +73,30 @@ def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, gamma: floa
 def as_text(record: dict[str, Any], fit: Fit) -> str:
     size, selection = record["variables"], record["selection"]
     source = "a matrix of " if record["covariance"] else f"{count(record['samples'], 'sample')} of "
-    how = f"chosen by EBIC (gamma {selection['gamma']:g}) among {len(selection['rhos'])}" if selection else "given"
+    units = "standardised" if record["standardized"] else "not standardised"
+    units = units if record["correlation"] == "pearson" else f"{record['correlation']} correlations"
+    transform = f", as {_TRANSFORMS[record['transform']]}" if record["transform"] else ""
+    how = "given"
+    if selection:
+        criterion = _CRITERIA.get(selection["criterion"]) or f"EBIC (gamma {selection['gamma']:g})"
+        how = f"chosen by {criterion} among {len(selection['rhos'])}"
     known = f", with {count(record['known_zeros'], 'known zero')}" if record["known_zeros"] else ""
     status = record["status"].lower() if record["converged"] else f"NOT converged ({record['status']})"
-    edges = edges_of(fit.precision, fit.names)
+    edges, spread = fit.edges, fit.uncertainty
     strongest = [
         f"{edges.partial_correlation[edge]:+.3f}  {fit.names[edges.first[edge]]} -- {fit.names[edges.second[edge]]}"
+        + (f"  [{spread['lower'][edge]:+.3f}, {spread['upper'][edge]:+.3f}]" if spread else "")
         for edge in range(min(record["edges"], STRONGEST))
     ]
     lines = {
-        "data": [f"{source}{size:,} variables, {'standardised' if record['standardized'] else 'not standardised'}"],
+        "data": [f"{source}{size:,} variables{transform}, {units}"],
         "rho": [f"{record['rho']:.6g}, {how}"],
         "edges": [f"{record['edges']:,} of {count(size * (size - 1) // 2, 'pair')}{known}"],
         "certificate": [f"{status}: duality gap {float(fit.solution.gap):.2g} after {count(record['steps'], 'step')}"],
+        "bootstrap": [
+            f"{count(boot.resamples, 'resample')}, {boot.failures:,} failed; {LEVEL:.0%} intervals in brackets"
+            for boot in filter(None, [fit.bootstrap])
+        ],
         "strongest": strongest,
         "wrote": list(record["outputs"].values()),
     }

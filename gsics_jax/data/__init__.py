@@ -1,1 +1,8 @@
-"""Tables, the statistics made from them, and generated problems."""
+"""From a file to a table, and from a table to the matrix that is fitted. Importing this needs no pandas."""
+
+from .correlations import correlation
+from .frames import read_matrix, read_table
+from .messages import DataWarning
+from .transforms import clr
+
+__all__ = ["DataWarning", "clr", "correlation", "read_matrix", "read_table"]

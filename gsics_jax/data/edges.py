@@ -1,8 +1,7 @@
 """A fitted graph as named edges on the host: what the exports and the pictures start from."""
 
-import contextlib
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,15 +20,9 @@ class Edges(NamedTuple):
     partial_correlation: Float[np.ndarray, " edges"]
     precision: Float[np.ndarray, " edges"]
 
-
-@contextlib.contextmanager
-def plot_extra() -> Iterator[None]:
-    """Wraps the imports of the optional packages."""
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        message = f"Pictures and exports need {error.name}. Install the plot extra: pip install 'gsics-jax[plot]'"
-        raise ModuleNotFoundError(message, name=error.name) from error
+    @property
+    def measures(self) -> dict[str, Float[np.ndarray, " edges"]]:
+        return {"partial_correlation": self.partial_correlation, "precision": self.precision}
 
 
 def checked_names(names: Iterable[Hashable] | None, size: int) -> list[Hashable]:
@@ -52,7 +45,8 @@ def edges_of(solution: Any, names: Iterable[Hashable] | None) -> Edges:
         names = solution.columns if names is None else names
     else:
         matrix = getattr(matrix, "solution", matrix)
-        matrix = getattr(matrix, "precision", matrix)
+        names = getattr(matrix, "names", getattr(matrix, "feature_names_in_", None)) if names is None else names
+        matrix = getattr(matrix, "precision", getattr(matrix, "precision_", matrix))
     if not scipy.sparse.issparse(matrix):
         matrix = np.asarray(inputs.as_array(matrix, "solution"), float)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:

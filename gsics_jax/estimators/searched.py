@@ -14,10 +14,13 @@ from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ..data.statistics import log_likelihood
+from ..data.tables import Labelled
 from ..selection import Selection, SelectionWarning, samples, select_ebic, select_stars
 from ..selection.choice import count_edges
 from ..selection.family import Family, listed
 from ..selection.grid import grid_for
+from ..selection.samples import Samples
+from ..solution import with_names
 from ..solvers.tuned import Tuned
 from ..solving.progress import progress_bar
 from .base import EPS, BaseGraphicalLasso, NoSolutionError, check_choice, check_number
@@ -134,7 +137,7 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             self.alpha_ = selection.rho
             solution = self._fit_at(family, self.alpha_)
         selection.edges[selection.index] = count_edges(solution)
-        self.selection_ = dataclasses.replace(selection, solution=solution)
+        self.selection_ = dataclasses.replace(selection, solution=with_names(solution, family.labels))
         return self
 
     def get_metadata_routing(self) -> Any:
@@ -163,17 +166,19 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             return select_ebic(family.cov, len(table), gamma=self.gamma, **options)
         seed = self.random_state
         seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
-        return select_stars(table, threshold=self.threshold, seed=seed, **options)
+        labelled = table if family.labels is None else Labelled(table, family.labels)
+        return select_stars(labelled, threshold=self.threshold, seed=seed, **options)
 
     def _cross_validate(self, table: np.ndarray, family: Family, splits: Splits, given: np.ndarray | None) -> Selection:
         """A selection that lacks its solution. Sets `cv_results_`."""
         alphas = np.asarray(grid_for(family, self.alphas, SPAN)) if given is None else given
-        scores, failure = self._score(table, family, splits, alphas)
+        parts = Samples.from_values(table, family.labels)
+        scores, failure = self._score(parts, family, splits, alphas)
         if not np.isfinite(scores.mean(axis=0)).any():
             raise NoSolutionError(f"No alpha can be chosen, because each failed in some fold. {failure}")
         for _ in range(self.n_refinements - 1 if given is None else 0):
             more = _refined(alphas, scores.mean(axis=0), self.alphas)
-            more_scores, more_failure = self._score(table, family, splits, more)
+            more_scores, more_failure = self._score(parts, family, splits, more)
             order = np.argsort(-np.concatenate([alphas, more]), kind="stable")
             alphas, scores = np.concatenate([alphas, more])[order], np.hstack([scores, more_scores])[:, order]
             failure = failure or more_failure
@@ -188,6 +193,8 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             }
         fold_scores = np.where(np.isfinite(scores), scores, np.nan)
         failed = np.isnan(fold_scores.mean(axis=0))
+        for message in parts.repairs.accounts("fold", parts.names):
+            warnings.warn(message, SelectionWarning, stacklevel=3)
         if failed.any():
             message = f"The fits at alpha = {listed(alphas[failed])} failed and could not be chosen. {failure}"
             warnings.warn(message, SelectionWarning, stacklevel=3)
@@ -202,13 +209,14 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             fold_scores=fold_scores,
         )
 
-    def _score(self, table: np.ndarray, family: Family, splits: Splits, alphas: np.ndarray) -> tuple[np.ndarray, str]:
+    def _score(self, table: Samples, family: Family, splits: Splits, alphas: np.ndarray) -> tuple[np.ndarray, str]:
         """The held-out score of each fold at each alpha, and the cause of the first failure."""
         scores, failure = np.full((len(splits), len(alphas)), -np.inf), ""
         for fold in progress_bar(range(len(splits)), description="folds", show=bool(self.verbose) or None):
             # As in scikit-learn, the test rows are centred on their own mean, whatever `assume_centered` says.
-            train, test = (samples.covariance(table[rows], standardize=False) for rows in splits[fold])
-            part = family.with_cov(train)
+            train_rows, test_rows = splits[fold]
+            test = samples.covariance(table.values[test_rows], standardize=False)
+            part = family.expecting(scores.size).with_cov(table.only(train_rows).part())
             for index, result in part.walk(alphas):
                 part.raise_if_invalid(alphas[index], result)
                 if self._is_good(result):

@@ -1,10 +1,11 @@
 """Pictures of a fit. Each function draws on `ax`, or on a new figure, and returns the axes. Needs the `plot` extra."""
 
-from ..data.edges import plot_extra
+from ..data.messages import extra
 
-with plot_extra():
+with extra("plot"):
     from .curves import path, selection
+    from .intervals import intervals
     from .matrix import pattern
     from .network import graph
 
-__all__ = ["graph", "path", "pattern", "selection"]
+__all__ = ["graph", "intervals", "path", "pattern", "selection"]

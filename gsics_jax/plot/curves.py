@@ -26,7 +26,7 @@ def path(solutions: Solution, rhos: Any, *, names: Iterable[Hashable] | None = N
     Args:
         solutions: The result of `gs.path`.
         rhos: The penalties that it was given, in the same order.
-        names: A distinct name for each variable. The default is 0, 1, 2 and so on.
+        names: A distinct name for each variable. The default is `solutions.names`, or 0, 1, 2 and so on.
         ax: The axes to draw on. The default is a new figure.
     """
     if not isinstance(solutions, Solution):
@@ -37,7 +37,9 @@ def path(solutions: Solution, rhos: Any, *, names: Iterable[Hashable] | None = N
             f"Expected a path with one solution for each rho, but the precision has shape {precision.shape} "
             f"and rhos has shape {rhos.shape}."
         )
-    labels = [style.label(name) for name in checked_names(names, precision.shape[-1])]
+    labels = [
+        style.label(name) for name in checked_names(solutions.names if names is None else names, precision.shape[-1])
+    ]
     order = _finite_order(rhos)
     rhos, precision = rhos[order], precision[order]
     failed = np.asarray(solutions.status)[order] != Status.CONVERGED

@@ -1,8 +1,21 @@
 """Solutions along a grid of penalties, and the choice among them."""
 
+from .bootstrapping import bootstrap
 from .choice import Selection, SelectionWarning
 from .criteria import select_cv, select_ebic, select_stars
 from .grid import rho_grid
 from .paths import path, refit
+from .resampled import Bootstrap
 
-__all__ = ["Selection", "SelectionWarning", "path", "refit", "rho_grid", "select_cv", "select_ebic", "select_stars"]
+__all__ = [
+    "Bootstrap",
+    "Selection",
+    "SelectionWarning",
+    "bootstrap",
+    "path",
+    "refit",
+    "rho_grid",
+    "select_cv",
+    "select_ebic",
+    "select_stars",
+]

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from ..solving import inputs
 from ..solving.inputs import AnyArray
@@ -59,21 +58,6 @@ def is_in_trace(tree: Any) -> bool:
 def concrete(tree: Any) -> None:
     if is_in_trace(tree):
         raise TypeError("Choosing rho needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
-
-
-def table(data: Any) -> tuple[Float[np.ndarray, "n p"], np.dtype]:
-    """The samples in float64, and the dtype to solve in."""
-    concrete(data)
-    array = inputs.as_array(data, "data")
-    if array.ndim != 2 or not array.size:
-        raise ValueError(f"data must be a table of samples by variables, but its shape is {array.shape}.")
-    values = np.asarray(array, float)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        raise ValueError(f"data[{row}, {column}] is {values[row, column]}. Drop or fill the missing values first.")
-    if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, rtol=1e-10, atol=0):
-        raise ValueError("data is symmetric, like a covariance matrix. Pass the samples, or use gs.select_ebic.")
-    return values, inputs.working_dtype(array)
 
 
 def rows(indices: Any, count: int, name: str, least: int) -> np.ndarray:

@@ -1,14 +1,16 @@
 """What the criteria share: the record of failed points, the choice itself, and its warnings."""
 
 import dataclasses
+import numbers
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..solution import Solution, Status
+from ..linalg import placement
+from ..solution import Solution, Status, with_names
 from ..solving.progress import progress_bar
 from . import checks
 from .family import Family, listed
@@ -18,7 +20,11 @@ Curve = Float[np.ndarray, " count"]
 
 
 class SelectionWarning(UserWarning):
-    """The choice of rho needs a look: it lies at an end of the grid, its graph is empty, or some points failed."""
+    """The choice of rho needs a look: it lies at an end of the grid, some points failed, or the data needed repair."""
+
+
+class NoChoice(ValueError):
+    """Valid input gave no estimate."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,16 +71,24 @@ def count_edges(solution: Solution) -> int:
     return int(np.count_nonzero(precision) - len(precision)) // 2
 
 
+def grid_of(family: Family, rhos: Any) -> Any:
+    """The default grid, that grid with another number of penalties, or the given one."""
+    if isinstance(rhos, numbers.Integral):
+        return grid_for(family, checks.whole_number(rhos, "As a number of penalties, rhos", 2))
+    return grid_for(family) if rhos is None else checks.grid(rhos)
+
+
 class Search:
     """Walks one grid for parts of the data and for all of it, and keeps track of the points that fail."""
 
     def __init__(self, family: Family, rhos: Any, progress: bool | None):
         checks.concrete((vars(family), rhos))
-        grid = grid_for(family) if rhos is None else checks.grid(rhos)
+        grid = grid_of(family, rhos)
         self.family, self.progress = family, progress
         self.rhos = np.array(grid, float)
         self.failed = np.zeros(len(self.rhos), bool)
         self.first_failure = ""
+        self.notes: list[str] = []
 
     def _converged(self, part: str, family: Family, index: int, solution: Solution) -> bool:
         if int(solution.status) == Status.CONVERGED:
@@ -85,16 +99,16 @@ class Search:
         if not self.first_failure:
             self.first_failure = f"At rho = {rho:.4g} on {part}: {family.explain(rho, solution)}"
         if self.failed.all():
-            raise ValueError(f"No rho can be chosen, because every point of the grid failed. {self.first_failure}")
+            raise NoChoice(f"No rho can be chosen, because every point of the grid failed. {self.first_failure}")
         return False
 
     def over_parts(
         self, name: str, count: int, cov_of: Callable[[int], np.ndarray]
     ) -> Iterator[tuple[int, int, Solution]]:
         """The part, the index and the solution of each solve that converged."""
-        families = (self.family.with_cov(cov_of(part)) for part in range(count))
-        solves = ((part, family, *point) for part, family in enumerate(families) for point in family.walk(self.rhos))
         total = count * len(self.rhos)
+        families = (self.family.expecting(total).with_cov(cov_of(part)) for part in range(count))
+        solves = ((part, family, *point) for part, family in enumerate(families) for point in family.walk(self.rhos))
         for part, family, index, solution in progress_bar(
             solves, description=f"{name}s", total=total, show=self.progress
         ):
@@ -119,15 +133,15 @@ class Search:
             criterion=criterion,
             rhos=self.rhos,
             index=best[0],
-            solution=best[1],
+            solution=with_names(placement.to_device(best[1]), self.family.labels),
             scores=losses,
             failed=self.failed,
             edges=edges,
         )
 
-    def warn(self, selection: Selection, more: Sequence[str] = ()) -> Selection:
+    def warn(self, selection: Selection) -> Selection:
         """Called by a public function, so that the warnings point at its caller."""
-        for message in [*doubts(selection, self.first_failure), *more]:
+        for message in [*doubts(selection, self.first_failure), *self.notes]:
             warnings.warn(message, SelectionWarning, stacklevel=3)
         return selection
 

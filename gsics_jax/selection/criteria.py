@@ -11,9 +11,12 @@ from ..data.statistics import log_likelihood
 from ..scale import memory
 from ..solution import Solution
 from ..solving import inputs
-from . import checks, samples
+from . import checks, indefinite, samples
 from .choice import Search, Selection, count_edges
 from .family import Family, check_fits
+from .samples import Samples
+
+FOLDS, SUBSAMPLES, THRESHOLD = 5, 20, 0.05
 
 
 def select_ebic(
@@ -29,12 +32,13 @@ def select_ebic(
 ) -> Selection:
     """Choose the rho with the least extended BIC (Foygel and Drton, 2010), at the cost of one path.
 
-    The score of a graph with E edges is `-2 n log_likelihood + E log n + 4 gamma E log p`.
+    The score of a graph with E edges is `-2 n log_likelihood + E log n + 4 gamma E log p`. An indefinite `cov` is
+    fitted as it is, but the likelihood is taken with its negative eigenvalues clipped to zero.
 
     Args:
         cov: The covariance or correlation matrix of the samples.
-        n_samples: The number n of samples behind `cov`.
-        rhos: The grid, in any order. The default is `rho_grid`'s.
+        n_samples: The number n of samples behind `cov`. For pairwise correlations, the mean count over the pairs.
+        rhos: The grid, in any order, or a number of penalties for `rho_grid`. The default is 30.
         gamma: Zero gives the BIC, and more gives a sparser graph.
         weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
         zeros: A boolean p x p mask of known zeros.
@@ -45,40 +49,61 @@ def select_ebic(
         ValueError: If the input is invalid or every point fails.
 
     Warns:
-        SelectionWarning: If a point failed, the choice lies at an end of the grid, or its graph is empty.
+        SelectionWarning: If a point failed, the choice lies at an end of the grid, its graph is empty, or `cov`
+            is indefinite.
     """
     checks.concrete((n_samples, gamma))
     n_samples = float(inputs.scalar(n_samples, "n_samples", float))
-    gamma = float(inputs.scalar(gamma, "gamma", float))
     if not 2 <= n_samples < math.inf:
         raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    search = Search(Family.of(cov, weights, options | {"zeros": zeros}), rhos, progress)
+    return search.warn(by_ebic(search, scored_for(search), n_samples, gamma))
+
+
+def scored_for(search: Search) -> Any:
+    """The matrix on which the EBIC takes the likelihood."""
+    repaired = indefinite.clipped(np.asarray(search.family.cov))
+    if repaired is None:
+        return search.family.cov
+    search.notes.append(indefinite.account("cov is", "It is fitted as it is, but the EBIC scores each fit"))
+    return repaired
+
+
+def edge_cost(n_samples: float, size: int, gamma: float) -> float:
+    gamma = float(inputs.scalar(gamma, "gamma", float))
     if not 0 <= gamma < math.inf:
         raise ValueError(f"gamma must be zero or more, as a rule at most 1, but got {gamma:g}.")
-    family = Family.of(cov, weights, options | {"zeros": zeros})
-    edge_cost = math.log(n_samples) + 4 * gamma * math.log(family.size)
+    return math.log(n_samples) + 4 * gamma * math.log(size)
+
+
+def by_ebic(search: Search, scored: Any, n_samples: float, gamma: float) -> Selection:
+    cost = edge_cost(n_samples, search.family.size, gamma)
 
     def ebic(_: int, solution: Solution) -> float:
-        fit = float(log_likelihood(solution.precision, family.cov))
-        return edge_cost * count_edges(solution) - 2 * n_samples * fit
+        return cost * count_edges(solution) - 2 * n_samples * float(log_likelihood(solution.precision, scored))
 
-    search = Search(family, rhos, progress)
-    return search.warn(search.choose("ebic", ebic))
+    return search.choose("ebic", ebic)
 
 
-def _from_table(data: Any, standardize: bool, weights: Any, options: dict[str, Any]) -> tuple[samples.Table, Family]:
+def from_table(
+    data: Any, method: str, missing: str | None, standardize: bool, weights: Any, options: dict[str, Any]
+) -> tuple[Samples, Family]:
     labels = checks.labels_of(data, weights=weights, zeros=options["zeros"])
-    table, dtype = checks.table(data)
-    check_fits(table.shape[1], dtype, options.get("screen", False))
-    return table, Family.of(inputs.cast(samples.covariance(table, standardize), dtype), weights, options, labels)
+    table = Samples.of(data, method, missing, standardize)
+    dtype = inputs.working_dtype(inputs.as_array(np.ma.getdata(data) if np.ma.isMA(data) else data, "data"))
+    check_fits(table.values.shape[1], dtype, options.get("screen", False))
+    return table, Family.of(inputs.cast(table.whole(), dtype), weights, options, labels)
 
 
 def select_cv(
     data: Any,
     *,
     rhos: Any = None,
-    folds: Any = 5,
+    folds: Any = FOLDS,
     seed: Any = 0,
     standardize: bool = False,
+    method: str = "pearson",
+    missing: str | None = None,
     weights: Any = None,
     zeros: Any = None,
     progress: bool | None = None,
@@ -91,10 +116,13 @@ def select_cv(
 
     Args:
         data: A table of samples by variables.
-        rhos: The grid, in any order. The default is `rho_grid`'s for all the data.
+        rhos: The grid, in any order, or a number of penalties for `rho_grid` on all the data. The default is 30.
         folds: The number of shuffled folds, or pairs of training and test rows, such as those of a time series.
         seed: The seed of the shuffle.
         standardize: Fit correlation matrices. Each fold takes its units from its training samples.
+        method: As for `data.correlation`, applied within each training set and each test set. All but `"pearson"`
+            fit correlation matrices.
+        missing: As for `data.correlation`.
         weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
         zeros: A boolean p x p mask of known zeros.
         progress: Whether to show a bar: `None` on a terminal or in a notebook.
@@ -104,34 +132,41 @@ def select_cv(
         ValueError: If the input is invalid or every point fails.
 
     Warns:
-        SelectionWarning: If a point failed, the choice lies at an end of the grid, or its graph is empty.
+        SelectionWarning: If a point failed, the choice lies at an end of the grid, its graph is empty, or a fold
+            has a constant column or an indefinite matrix.
     """
-    table, family = _from_table(data, standardize, weights, options | {"zeros": zeros})
+    table, family = from_table(data, method, missing, standardize, weights, options | {"zeros": zeros})
     splits = samples.folds(folds, len(table), seed)
     search = Search(family, rhos, progress)
+    selection = by_cv(search, table, splits)
+    search.notes.extend(table.repairs.accounts("fold", table.names))
+    return search.warn(selection)
 
+
+def by_cv(search: Search, table: Samples, splits: list[Any]) -> Selection:
     @functools.lru_cache(maxsize=1)
     def covariances(fold: int) -> tuple[np.ndarray, np.ndarray]:
-        train, test = (table[rows] for rows in splits[fold])
-        moments = samples.Moments.of(train, standardize)
-        return moments.covariance(train), moments.covariance(test)
+        train, test = map(table.only, splits[fold])
+        return train.definite(train.part()), train.held_out(test)
 
     fold_scores = np.full((len(splits), len(search.rhos)), np.nan)
     for fold, index, solution in search.over_parts("fold", len(splits), lambda fold: covariances(fold)[0]):
         fold_scores[fold, index] = log_likelihood(solution.precision, covariances(fold)[1])
     selection = search.choose("cv", lambda index, _: -fold_scores[:, index].mean())
-    return search.warn(dataclasses.replace(selection, scores=-selection.scores, fold_scores=fold_scores))
+    return dataclasses.replace(selection, scores=-selection.scores, fold_scores=fold_scores)
 
 
 def select_stars(
     data: Any,
     *,
     rhos: Any = None,
-    threshold: float = 0.05,
-    subsamples: Any = 20,
+    threshold: float = THRESHOLD,
+    subsamples: Any = SUBSAMPLES,
     subsample_size: int | None = None,
     seed: Any = 0,
     standardize: bool = False,
+    method: str = "pearson",
+    missing: str | None = None,
     weights: Any = None,
     zeros: Any = None,
     progress: bool | None = None,
@@ -144,13 +179,15 @@ def select_stars(
 
     Args:
         data: A table of n samples by p variables.
-        rhos: The grid, in any order. The default is `rho_grid`'s for all the data.
+        rhos: The grid, in any order, or a number of penalties for `rho_grid` on all the data. The default is 30.
         threshold: The most instability allowed, at the choice and at every larger rho. R's huge doubles both the
             score and the threshold, so its 0.1 is this default.
         subsamples: The number of subsamples, or the rows of each.
         subsample_size: The rows to draw, without replacement: by default `10 sqrt(n)`, or `0.8 n` up to n = 144.
         seed: The seed of the draws.
         standardize: Fit the correlation matrix of each subsample and of all the data.
+        method: As for `data.correlation`, applied within each subsample. All but `"pearson"` fit correlation matrices.
+        missing: As for `data.correlation`.
         weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
         zeros: A boolean p x p mask of known zeros.
         progress: Whether to show a bar: `None` on a terminal or in a notebook.
@@ -160,20 +197,27 @@ def select_stars(
         ValueError: If the input is invalid or every point fails.
 
     Warns:
-        SelectionWarning: If a point failed, none is stable, the choice lies at an end of the grid, or its graph is
-            empty.
+        SelectionWarning: If a point failed, none is stable, the choice lies at an end of the grid, its graph is
+            empty, or a subsample has a constant column or an indefinite matrix.
     """
     if not 0 < threshold < 0.5:
         raise ValueError(f"threshold must lie between 0 and 0.5, the most instability there is, but got {threshold}.")
-    table, family = _from_table(data, standardize, weights, options | {"zeros": zeros})
+    table, family = from_table(data, method, missing, standardize, weights, options | {"zeros": zeros})
     draws = samples.subsamples(subsamples, subsample_size, len(table), seed)
     search = Search(family, rhos, progress)
+    selection = by_stars(search, table, draws, threshold)
+    search.notes.extend(table.repairs.accounts("subsample", table.names))
+    return search.warn(selection)
+
+
+def by_stars(search: Search, table: Samples, draws: list[np.ndarray], threshold: float) -> Selection:
+    family = search.family
     is_open, counter = _open_pairs(family), np.min_scalar_type(len(draws))
     tallies = math.ceil(len(search.rhos) * counter.itemsize / (2 * family.dtype.itemsize))
     memory.check_fits(family.size, family.dtype, memory.MATRICES_PER_SOLVE + tallies)
 
     found = np.zeros((len(search.rhos), is_open.sum()), counter)
-    parts = search.over_parts("subsample", len(draws), lambda draw: samples.covariance(table[draws[draw]], standardize))
+    parts = search.over_parts("subsample", len(draws), lambda draw: table.definite(table.only(draws[draw]).part()))
     for _, index, solution in parts:
         found[index] += np.asarray(solution.precision)[is_open] != 0
     shares = (counts / len(draws) for counts in found)
@@ -184,8 +228,10 @@ def select_stars(
     first_unstable = np.max(rhos[~search.failed & (scores > threshold)], initial=-np.inf)
     selection = search.choose("stars", lambda index, _: rhos[index] if rhos[index] > first_unstable else np.inf)
     selection = dataclasses.replace(selection, scores=np.where(search.failed, np.nan, scores), threshold=threshold)
-    unstable = f"No rho is stable: the instability at the largest is {scores[selection.index]:.3g} > {threshold}."
-    return search.warn(selection, [] if selection.rho > first_unstable else [unstable])
+    if selection.rho <= first_unstable:
+        least = scores[selection.index]
+        search.notes.append(f"No rho is stable: the instability at the largest is {least:.3g} > {threshold}.")
+    return selection
 
 
 def _open_pairs(family: Family) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..linalg import placement
 from ..linalg.basic import Mask, Matrix
 from ..linalg.host import arrays
 from ..scale import memory
-from ..solution import ConvergenceWarning, Solution, Status
+from ..solution import ConvergenceWarning, Solution, Status, with_names
 from ..solving import inputs
 from ..solving.inputs import AnyArray
 from ..solving.progress import progress_bar
@@ -74,7 +74,7 @@ def path(
         stopped = rhos[np.asarray(stacked.status) != Status.CONVERGED]
         message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return placement.to_device(stacked, cov)
+    return with_names(placement.to_device(stacked, cov), family.labels)
 
 
 def _check_fits(family: Family, count: int) -> None:
@@ -120,7 +120,7 @@ def refit(cov: Any, solution: Solution, **options: Any) -> Solution:
     more_zeros = inputs.known_zeros(options.pop("zeros", None), shape[0])
     zeros = _missing_edges(solution.precision, more_zeros)
     options.setdefault("init", solution)
-    return solve(cov, 0.0, zeros=zeros, **options)
+    return with_names(solve(cov, 0.0, zeros=zeros, **options), getattr(cov, "columns", solution.names))
 
 
 @placement.jit_unless_concrete

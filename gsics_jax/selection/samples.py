@@ -1,15 +1,23 @@
 """Folds and subsamples of a table, and their covariances. NumPy does these: each new height would compile again."""
 
+import dataclasses
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from . import checks
+from ..data import tables
+from ..data.correlations import Method, Square
+from ..data.messages import BadInput, named
+from ..data.messages import count as counted
+from . import checks, indefinite
 
 Table = Float[np.ndarray, "n p"]
+FEWEST_TO_RANK = 3
+"""The ranks of two rows correlate perfectly, whatever they hold."""
 
 
 class Moments(NamedTuple):
@@ -20,18 +28,132 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, standardize: bool) -> "Moments":
-        # Taking the first row out gives a constant column a variance of exactly zero.
-        shifted = table - table[0]
-        spread = shifted.std(axis=0) if standardize else np.ones(table.shape[1])
-        return cls(table[0] + shifted.mean(axis=0), np.where(spread > 0, spread, 1))
+        # Taking the least value out gives a constant column a variance of exactly zero.
+        least = np.nan_to_num(np.fmin.reduce(table))
+        shifted = table - least
+        mean = tables.mean_of_present(shifted)
+        spread = np.sqrt(tables.mean_of_present((shifted - mean) ** 2)) if standardize else np.ones(table.shape[1])
+        return cls(least + mean, np.where(spread > 0, spread, 1))
 
-    def covariance(self, table: Table) -> Float[np.ndarray, "p p"]:
+    def covariance(self, table: Table) -> Square:
+        """With gaps, each entry is the mean over the rows that have both values, or zero."""
         scaled = (table - self.mean) / self.scale
-        return scaled.T @ scaled / len(table)
+        if not (is_gap := np.isnan(scaled)).any():
+            product = scaled.T @ scaled
+            return np.divide(product, len(table), out=product)
+        scaled[is_gap], is_present = 0, (~is_gap).astype(float)
+        return scaled.T @ scaled / np.maximum(is_present.T @ is_present, 1)
 
 
-def covariance(table: Table, standardize: bool) -> Float[np.ndarray, "p p"]:
+def covariance(table: Table, standardize: bool) -> Square:
     return Moments.of(table, standardize).covariance(table)
+
+
+@dataclasses.dataclass
+class Repairs:
+    """What had to be done to the parts of a table, to be told once at the end."""
+
+    constant: set[int] = dataclasses.field(default_factory=set)
+    unrelated: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
+    clipped: int = 0
+
+    def accounts(self, part: str, names: list[Any] | None) -> Iterator[str]:
+        if self.constant:
+            yield (
+                f"A column that is constant within a {part} has no edges there, and keeps the variance of all the "
+                f"data. That happened to {named(sorted(self.constant), names)}."
+            )
+        if self.unrelated:
+            first, second = (named(column, names) for column in min(self.unrelated))
+            yield (
+                f"In some {part}s, {counted(len(self.unrelated), 'pair')} of columns, such as {first} and {second}, "
+                "shared too few rows to correlate, and counted as uncorrelated there."
+            )
+        if self.clipped:
+            yield indefinite.account(f"The matrices of some {part}s are", "The choice of rho rests on those matrices")
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """A table, and the one way in which any of its rows become a matrix."""
+
+    values: Table
+    names: list[Any] | None
+    method: Method
+    standardize: bool
+    deviations: Float[np.ndarray, " p"]
+    """Of all the data, for a column that is constant in a part. Zero if it is constant throughout."""
+    is_plain: bool
+    """Whether the matrices are plain sample covariances, which cannot be indefinite."""
+    repairs: Repairs = dataclasses.field(default_factory=Repairs)
+
+    @classmethod
+    def of(cls, data: Any, method: str = "pearson", missing: str | None = None, standardize: bool = False) -> "Samples":
+        checks.concrete(data)
+        values, names = tables.values_of(data, "data"), tables.names_of(data)
+        if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, rtol=1e-10, atol=0):
+            raise ValueError("data is symmetric, like a covariance matrix. Pass the samples, or use gs.select_ebic.")
+        return cls.from_values(values[tables.usable_rows(values, names, missing)], names, method, standardize)
+
+    @classmethod
+    def from_values(
+        cls, values: Table, names: list[Any] | None, method: str = "pearson", standardize: bool = False
+    ) -> "Samples":
+        deviations = np.where(tables.is_constant(values), 0, Moments.of(values, True).scale)
+        is_plain = method == "pearson" and not np.isnan(values).any()
+        return cls(values, names, Method.of(method, values), standardize or method != "pearson", deviations, is_plain)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def only(self, rows: np.ndarray) -> "Samples":
+        return dataclasses.replace(self, values=self.values[rows])
+
+    def whole(self) -> Square:
+        if self.is_plain:
+            return covariance(self.values, self.standardize)
+        return self._in_units(self.method.whole(self.values, self.names))
+
+    def part(self) -> Square:
+        """Unlike all the data, a part may hold a column or a pair that does not vary."""
+        is_constant = tables.is_constant(self.values)
+        if self.is_plain:
+            cov = covariance(self.values, self.standardize)
+        else:
+            cov = self.method.part(self.values)
+            is_unrelated = np.triu(np.isnan(cov)) & ~is_constant & ~is_constant[:, None]
+            self.repairs.unrelated.update(map(tuple, np.argwhere(is_unrelated).tolist()))
+            cov = self._in_units(np.nan_to_num(cov))
+        idle = np.flatnonzero(is_constant & (self.deviations > 0))
+        self.repairs.constant.update(idle.tolist())
+        cov[idle, idle] = 1 if self.standardize else self.deviations[idle] ** 2
+        return cov
+
+    def definite(self, cov: Square) -> Square:
+        """The matrix to choose rho by."""
+        repaired = None if self.is_plain else indefinite.clipped(cov)
+        self.repairs.clipped += repaired is not None
+        return cov if repaired is None else repaired
+
+    def held_out(self, test: "Samples") -> Square:
+        """The matrix on which a fit of these rows is scored."""
+        if self.method.name == "pearson":
+            mean, scale = Moments.of(self.values, self.standardize)
+            if self.standardize:
+                scale = np.where(tables.is_constant(self.values) & (self.deviations > 0), self.deviations, scale)
+            return self.definite(Moments(mean, scale).covariance(test.values))
+        if len(test) < FEWEST_TO_RANK:
+            raise BadInput(
+                f"A test set has {counted(len(test), 'sample')}, but a {self.method.name} correlation needs at least "
+                f"{FEWEST_TO_RANK}. Use fewer folds."
+            )
+        return self.definite(test.part())
+
+    def _in_units(self, correlation: Square) -> Square:
+        if self.standardize:
+            return correlation
+        deviations = Moments.of(self.values, True).scale
+        return correlation * np.outer(deviations, deviations)
 
 
 def folds(given: Any, count: int, seed: Any) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -39,7 +161,7 @@ def folds(given: Any, count: int, seed: Any) -> list[tuple[np.ndarray, np.ndarra
     if isinstance(given, numbers.Number):
         number = checks.whole_number(given, "folds", 2)
         if number > count:
-            raise ValueError(f"There are {number} folds but only {count} samples.")
+            raise BadInput(f"There are {number} folds but only {count} samples.")
         tests = np.array_split(np.random.default_rng(seed).permutation(count), number)
         given = [(np.setdiff1d(np.arange(count), test), test) for test in tests]
     try:

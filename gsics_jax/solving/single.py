@@ -10,7 +10,7 @@ from .. import program
 from ..linalg import placement
 from ..scale import blocks, memory, split
 from ..scale.blocks import Blocks
-from ..solution import ConvergenceWarning, Solution, Status
+from ..solution import ConvergenceWarning, Solution, Status, with_names
 from ..solvers.driver import Solver
 from ..solvers.tuned import Tuned
 from . import failures, inputs
@@ -67,7 +67,8 @@ def solve(
     """
     options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "bounds": bounds, "solver": solver, "tol": tol}
     options |= {"max_steps": max_steps, "init": init, "screen": screen, "throw": throw, "compiled": compiled}
-    return placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
+    solution = placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
+    return with_names(solution, getattr(cov, "columns", None))
 
 
 def solve_where_placed(

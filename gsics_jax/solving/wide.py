@@ -12,7 +12,7 @@ from scipy import sparse
 from ..linalg import placement
 from ..linalg.basic import Scalar, entrywise, epsilon, matmul
 from ..scale import blocks, memory, split
-from ..solution import ConvergenceWarning, Status
+from ..solution import ConvergenceWarning, Status, distinct_names
 from . import failures, inputs
 from .progress import progress_bar
 
@@ -30,6 +30,7 @@ class SparseSolution:
         gap: The sum of the blocks' gaps, which bounds the distance of that objective from the optimum.
         status: How the solve ended.
         labels: The block of each variable.
+        names: The variables' names, if the data were a frame whose columns are distinct.
     """
 
     precision: sparse.csr_array
@@ -37,6 +38,7 @@ class SparseSolution:
     gap: float
     status: Status
     labels: blocks.Labels
+    names: list[Any] | None = None
 
     @property
     def converged(self) -> bool:
@@ -170,7 +172,8 @@ def solve_sparse(
         warnings.warn(failures.explain_early_stop(total, tol, False), ConvergenceWarning, stacklevel=2)
     values, rows, others = map(np.concatenate, zip(*entries, strict=True))
     precision = sparse.csr_array((values, (rows, others)), shape=(size, size))
-    return SparseSolution(precision, float(total.objective), float(total.gap), Status(total.status), labels)
+    names = distinct_names(getattr(data, "columns", None))
+    return SparseSolution(precision, float(total.objective), float(total.gap), Status(total.status), labels, names)
 
 
 @placement.jit_unless_concrete

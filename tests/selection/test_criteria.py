@@ -127,12 +127,6 @@ def test_a_point_that_stops_early_has_failed(select):
     assert selection.rho == 9
 
 
-def test_a_column_that_is_constant_in_one_fold_is_named():
-    frame = pd.DataFrame(DATA, columns=list("abcdef")).assign(c=np.arange(400) == 7)
-    with pytest.raises(ValueError, match=r"every point.*fold \d of 5.*'c' has zero variance"):
-        gs.select_cv(frame, rhos=RHOS, standardize=True)
-
-
 @pytest.mark.parametrize(
     ("rhos", "doubt"),
     [([0.5, 0.3], "smallest"), ([1e-4, 1e-5, 0.02], "largest"), ([5.0, 9.0], "empty"), ([0.3], None), ([0, 0.5], None)],

@@ -10,9 +10,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from gsics_jax.cli.cells import Reading
-from gsics_jax.cli.errors import BadInput
-from gsics_jax.cli.table import read_table
+from gsics_jax.data.messages import BadInput, naming_flags
+from gsics_jax.data.reading.cells import Reading
+from gsics_jax.data.reading.samples import read_samples
 
 NAMES = ["größe", "Na", "c d"]
 VALUES = np.array([[1.5, 2000.25, -3], [2.25, 1234.5, 4], [0.125, 10, 7], [3, 5.5, 1], [4, 6.5, 2]])
@@ -26,7 +26,8 @@ def read(tmp_path):
     def read(content, **options):
         path, notes = tmp_path / "table", []
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, Reading(**options), notes), "\n".join(notes)
+        with naming_flags():
+            return read_samples(path, Reading(**options), notes), "\n".join(notes)
 
     return read
 

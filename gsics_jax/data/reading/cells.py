@@ -12,12 +12,13 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from .errors import BadInput, listing, quoted
+from ..messages import BadInput, Receipt, listing, option, quoted
 from .numerals import is_number
 from .workbook import sheet_rows
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 SEPARATORS = "\t;,| "
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE_CHARACTERS = 50_000
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -49,8 +50,41 @@ class Reading:
     skip_rows: tuple[range, ...] = ()
     na: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    transpose: bool = False
     check_width: Callable[[int], None] = lambda width: None
     """Raises if that many variables are too many. It is called as soon as a row shows the width."""
+
+    def check_file_width(self, width: int) -> None:
+        if not self.transpose and not self.columns:
+            self.check_width(max(width - len(self.drop), 0))
+
+    def refuse_text_options(self, kind: str) -> None:
+        if self.skip_rows or self.header or self.sheet:
+            raise BadInput(f"{option('skip_rows')}, {option('header')} and {option('sheet')} do not apply to {kind}.")
+
+
+def row_spans(text: str) -> tuple[range, ...]:
+    spans = [re.fullmatch(r"\s*([1-9][0-9]*)(?:-([0-9]+))?\s*", part) for part in text.split(",")]
+    rows = tuple(range(int(span[1]), int(span[2] or span[1]) + 1) if span else range(0) for span in spans)
+    if not all(rows):
+        raise ValueError(f"{text!r} is not a list of rows counted from 1, such as 2 or 1-3,40.")
+    return rows
+
+
+def known_encoding(text: str) -> str:
+    try:
+        "a".encode(text)
+    except LookupError:
+        raise ValueError(f"{text!r} is not an encoding, such as utf-8, cp1251 or shift-jis.") from None
+    return text
+
+
+def known_separator(text: str) -> str:
+    separator = _SEPARATOR_NAMES.get(text, text)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(f"{text!r} is not one character, 'tab' or 'space'.")
+    return separator
 
 
 class Row(NamedTuple):
@@ -87,11 +121,8 @@ def clean_name(cell: str) -> str:
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[BinaryIO]:
     """A stream that can be read again, even from a pipe."""
-    try:
-        with path.open("rb") as stream:
-            yield stream if stream.seekable() else io.BytesIO(stream.read())
-    except OSError as error:
-        raise BadInput(f"The file cannot be read: {error.strerror or error}.") from None
+    with path.open("rb") as stream:
+        yield stream if stream.seekable() else io.BytesIO(stream.read())
 
 
 def first_bytes(stream: BinaryIO) -> bytes:
@@ -112,17 +143,18 @@ def read_grid(
         rows = itertools.starmap(Row, sheet_rows(stream, reading.sheet, notes, is_expected))
         grid = Grid(_collect(rows, reading), None)
     elif reading.sheet is not None:
-        raise BadInput("--sheet is for an .xlsx workbook, but the file is text.")
+        raise BadInput(f"{option('sheet')} is for an .xlsx workbook, but the file is text.")
     else:
         grid = _read_text(stream, reading, notes, is_expected)
     if not grid.rows:
         raise BadInput("The file is empty.")
     kept = [row for row in grid.rows if not any(row.number in span for span in reading.skip_rows)]
     if not kept:
-        raise BadInput("--skip-rows leaves no rows.")
+        raise BadInput(f"{option('skip_rows')} leaves no rows.")
     if reading.skip_rows:
         skipped = sorted({row.number for row in grid.rows} - {row.number for row in kept})
-        notes.append(f"Skipped rows, as asked: {listing(skipped) or 'none, as they are blank or past the end'}.")
+        note = f"Skipped rows, as asked: {listing(skipped) or 'none, as they are blank or past the end'}."
+        notes.append(Receipt(note) if skipped else note)
     return grid._replace(rows=kept)
 
 
@@ -132,7 +164,7 @@ def _collect(rows: Iterable[Row], reading: Reading) -> list[Row]:
         width = len(row.cells) - row.cells.count("")
         if width > widest:
             widest = width
-            reading.check_width(max(width - len(reading.drop), 0))
+            reading.check_file_width(width)
         if width:
             kept.append(row)
     return kept
@@ -153,7 +185,7 @@ def _read_text(stream: BinaryIO, reading: Reading, notes: list[str], is_expected
     head = first_bytes(stream)
     known = reading.encoding or _marked_encoding(head)
     if not known and b"\0" in head:
-        raise BadInput("The file is not text, an .xlsx workbook or a .npy array. Save it as CSV.")
+        raise BadInput("The file is not text, an .xlsx workbook, a .npy array, or from SPSS or Stata. Save it as CSV.")
     for encoding in [known] if known else ["utf-8", reading.fallback_encoding or "cp1252"]:
         stream.seek(0)
         text = io.TextIOWrapper(stream, encoding)
@@ -166,10 +198,12 @@ def _read_text(stream: BinaryIO, reading: Reading, notes: list[str], is_expected
         finally:
             text.detach()
         if encoding == "cp1252" and not known and not reading.fallback_encoding:
-            notes.append("The file is not UTF-8, so it was read as Windows-1252. If names look wrong, pass --encoding.")
+            notes.append(
+                f"The file is not UTF-8, so it was read as Windows-1252. If names look odd, pass {option('encoding')}."
+            )
         return grid
     tried = known or f"UTF-8 or {reading.fallback_encoding or 'Windows-1252'}"
-    raise BadInput(f"The file is not valid {tried}. Name its encoding with --encoding.")
+    raise BadInput(f"The file is not valid {tried}. Name its encoding with {option('encoding')}.")
 
 
 def _refuse_damaged_utf8(stream: BinaryIO) -> None:
@@ -178,7 +212,9 @@ def _refuse_damaged_utf8(stream: BinaryIO) -> None:
     text = stream.read().decode("utf-8", "replace")
     if 0 < 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
         row = len(re.split(r"\r\n?|\n", text[: text.index("\ufffd")]))
-        raise BadInput(f"The file is UTF-8 but for a byte in row {row}. Correct it, or pass the true --encoding.")
+        raise BadInput(
+            f"The file is UTF-8 but for a byte in row {row}. Correct it, or pass the true {option('encoding')}."
+        )
 
 
 def _split_text(text: io.TextIOWrapper, reading: Reading, is_expected: Callable[[str], bool]) -> Grid:

@@ -4,17 +4,28 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gsics_jax.cli.cells import Reading
-from gsics_jax.cli.covariance import read_covariance
-from gsics_jax.cli.errors import BadInput
-from gsics_jax.cli.moments import read_samples
-from gsics_jax.cli.zeros import read_zeros
+from gsics_jax.data.messages import BadInput, naming_flags
+from gsics_jax.data.moments import of_matrix, of_samples
+from gsics_jax.data.reading import matrix as matrix_reader
+from gsics_jax.data.reading import samples as table_reader
+from gsics_jax.data.reading.cells import Reading
+from gsics_jax.data.reading.zeros import read_zeros
 from tests.reference import samples
 
 NAMES = list("abcdef")
 DATA = pd.DataFrame(samples(), columns=NAMES)
 COV = DATA.cov(ddof=0)
 GAPPY = DATA.mask(np.random.default_rng(1).random(DATA.shape) < 0.1)
+
+
+@naming_flags()
+def read_samples(path, reading, missing, notes, **options):
+    return of_samples(table_reader.read_samples(path, reading, notes), notes, missing=missing, **options)
+
+
+@naming_flags()
+def read_covariance(path, reading, samples, notes):
+    return of_matrix(matrix_reader.read_covariance(path, reading, notes), samples, notes)
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
+from ..messages import BadInput, option
 from . import numerals
 from .cells import Row
-from .errors import BadInput
 
 _ROWS_COMPARED = 100
 _COLUMNS_COMPARED = 200
@@ -22,6 +22,10 @@ def are_numbers_names(rows: list[Row], numeric: list[int]) -> bool:
     has_blank_corner = not first.at(corner) and all(row.at(corner) for row in others)
     columns = [column for column in numeric if column != corner or not has_blank_corner][:_COLUMNS_COMPARED]
     cells = [first.at(column) for column in columns]
+    if any(map(numerals.unit, cells)) and not any(
+        numerals.unit(row.at(column)) for row in others for column in columns
+    ):
+        return True  # Such as the quantiles 5%, 50% and 95%.
     labels = [int(cell) for cell in cells] if all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells) else []
     is_counting = len(labels) > 1 and labels[0] <= 1 and labels == list(range(labels[0], labels[0] + len(labels)))
     is_rising = len(labels) > 2 and all(left < right for left, right in itertools.pairwise(labels))
@@ -30,7 +34,8 @@ def are_numbers_names(rows: list[Row], numeric: list[int]) -> bool:
         return True
     is_odd = 2 * sum(_is_far_out(first, others, column) for column in columns) > len(columns)
     if is_counting or is_odd or (is_rising and (has_fractions or has_blank_corner)):
-        raise BadInput(f"Row {first.number} ({first.shown}) could be names or data. Pass --header or --no-header.")
+        choice = f"{option('header', True)} or {option('header', False)}"
+        raise BadInput(f"Row {first.number} ({first.shown}) could be names or data. Pass {choice}.")
     return False
 
 

@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from ..messages import BadInput, count, listing, option, quoted
 from .cells import Grid, Row, clean_name
-from .errors import BadInput, count, listing, quoted
 from .numerals import is_number, is_word
 from .numeric_header import are_numbers_names
 
@@ -34,7 +34,7 @@ def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_shor
     if not numeric:
         raise BadInput(
             f"No row holds numbers. Row {rows[-1].number} reads {rows[-1].shown}. "
-            "If that is the header, the data are absent. If the cells are split wrongly, pass --separator."
+            f"If that is the header, the data are absent. If the cells are split wrongly, pass {option('separator')}."
         )
     start, has_header = _find_top(rows, numeric, header)
     if header is None and not has_header and start and grid.separator == ",":
@@ -53,9 +53,13 @@ def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_shor
     if not body:
         raise BadInput(f"There are no rows below the header in row {rows[start].number}.")
     if header is None and not has_header:
-        notes.append(f"Found no header, so row {body[0].number} is read as data. If it holds names, pass --header.")
+        notes.append(
+            f"Found no header, so row {body[0].number} is read as data. If it is one, pass {option('header', True)}."
+        )
     elif header is None and not any(is_word(rows[start].at(column)) for column in numeric):
-        notes.append(f"Took the numbers in row {rows[start].number} as names. If they are data, pass --no-header.")
+        notes.append(
+            f"Took the numbers in row {rows[start].number} as names. If they are data, pass {option('header', False)}."
+        )
 
     titles = _titles(rows[start], body, grid.separator) if has_header else []
     if grid.separator is not None:
@@ -110,7 +114,7 @@ def _find_top(rows: list[Row], numeric: list[int], header: bool | None) -> tuple
             raise BadInput(
                 f"Several rows could be the header: "
                 f"{listing(f'row {rows[index].number} ({rows[index].shown})' for index in fullest)}. "
-                "Leave out the others, such as units or groups, with --skip-rows."
+                f"Leave out the others, such as units or groups, with {option('skip_rows')}."
             )
         return fullest[0], True
     start = next(index for index, row in enumerate(rows) if not _is_remark(row, numeric))
@@ -148,7 +152,7 @@ def _check_lengths(body: list[Row], titles: list[str], separator: str, allow_sho
             hint = " A comma inside a number or a name needs quotation marks." if separator == "," else ""
             raise BadInput(
                 f"Row {row.number} ({row.shown}) has {count(len(row.cells), 'cell')}, but {source} {most}.{hint} "
-                f"Correct it, or leave it out with --skip-rows {row.number}."
+                f"Correct it, or leave it out with {option('skip_rows', [row.number])}."
             )
 
 

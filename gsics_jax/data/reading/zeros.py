@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool
 
+from ..messages import BadInput, count, listing, quoted
 from .cells import Reading, Row, clean_name, opened, read_grid
-from .errors import BadInput, count, listing, quoted
 from .table import suggestion
 
 

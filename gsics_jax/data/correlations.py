@@ -1,0 +1,173 @@
+"""The correlation that suits a table, with or without gaps. All of it runs on NumPy."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..scale import memory
+from . import polychoric, tables
+from .messages import BadInput, DataWarning, count, either, named
+from .tables import Values
+
+METHODS = ("pearson", "spearman", "nonparanormal", "polychoric")
+_MATRICES_HELD = 8
+_CANCELLATION = 1e-12
+"""A variance this far below the sum of squares that it came from is rounding error."""
+
+Square = Float[np.ndarray, "p p"]
+
+
+def correlation(table: Any, method: str = "pearson", missing: str | None = None) -> Any:
+    """The correlation matrix of a table of samples by variables.
+
+    A pairwise or polychoric matrix can be indefinite, and is returned as it is.
+
+    Args:
+        table: A data frame or any array-like, with NaN for a gap.
+        method: `"pearson"`; `"spearman"`, of the ranks; `"nonparanormal"`, of the normal quantiles of
+            `rank / (n + 1)`; or `"polychoric"`, for which a column of whole numbers with at most 7 levels is ordinal.
+            Its correlation with a continuous column is polyserial, and that of two continuous ones is Pearson's.
+        missing: `"listwise"` uses the complete rows, and `"pairwise"` the rows that have both values of each pair.
+            With `None`, a gap is an error.
+
+    Returns:
+        A labelled data frame for a data frame, and otherwise a NumPy array, in float64.
+
+    Raises:
+        ValueError: If there are gaps and no `missing`, or a column or a pair does not vary.
+
+    Warns:
+        DataWarning: If the method is polychoric but no column is ordinal.
+    """
+    values, names = tables.values_of(table, "table"), tables.names_of(table)
+    memory.check_fits(values.shape[1], np.float64, _MATRICES_HELD)
+    values = values[tables.usable_rows(values, names, missing)]
+    return tables.like(table, Method.of(method, values).whole(values, names), getattr(table, "columns", None))
+
+
+class Method(NamedTuple):
+    """A way to correlate, settled on a whole table so that every part of it is treated alike."""
+
+    name: str
+    is_ordinal: Bool[np.ndarray, " p"]
+
+    @classmethod
+    def of(cls, name: str, values: Values) -> "Method":
+        if not isinstance(name, str) or name not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, but got {name!r}.")
+        if name != "polychoric":
+            return cls(name, np.zeros(values.shape[1], bool))
+        is_ordinal = polychoric.is_ordinal(values)
+        if not is_ordinal.any():
+            message = (
+                f"No column is ordinal, that is of whole numbers with at most {polychoric.MOST_LEVELS} levels, "
+                "so all the correlations are Pearson's."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return cls(name, is_ordinal)
+
+    def part(self, values: Values) -> Square:
+        """NaN for a pair that does not vary in the rows that it shares."""
+        if self.name == "spearman" and np.isnan(values).any():
+            result = _pairwise_spearman(values)
+        elif self.name == "spearman":
+            result = _pearson(_Ranking(values).ranks())
+        elif self.name == "nonparanormal":
+            from scipy.special import ndtri
+
+            result = _pearson(ndtri(_Ranking(values).ranks() / (np.sum(~np.isnan(values), axis=0) + 1)))
+        else:
+            result = _pearson(values)
+        if self.is_ordinal.any():
+            result = polychoric.refined(result, standardized(values)[0], values, self.is_ordinal)
+        np.fill_diagonal(result, 1)
+        return result
+
+    def whole(self, values: Values, names: Sequence[Any] | None) -> Square:
+        remedy = either(python="", command=" with --drop")
+        if len(values) < 2:
+            raise BadInput("A correlation needs at least 2 rows, but there is 1.")
+        if len(constants := np.flatnonzero(tables.is_constant(values))):
+            raise BadInput(
+                f"A constant or empty column has no correlations. Leave out {named(constants, names)}{remedy}."
+            )
+        result = self.part(values)
+        if np.isnan(result).any():
+            pair = np.argwhere(np.isnan(result))[0]
+            shared = int((~np.isnan(values[:, pair])).all(axis=1).sum())
+            raise BadInput(
+                f"The columns {named(pair[0], names)} and {named(pair[1], names)} have no correlation: they share "
+                f"{count(shared, 'row')}, and both must vary there. Leave one out{remedy}."
+            )
+        return result
+
+
+def standardized(values: Values) -> tuple[Values, Float[np.ndarray, " p"]]:
+    """Each column at mean 0 and variance 1, or all zero if it is constant, and its standard deviation."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    # A power of two rescales exactly, and keeps the squares in range.
+    exponents = np.frexp(np.fmax(high, -low))[1]
+    scores = np.ldexp(values, -exponents)
+    scores -= np.ldexp(low, -exponents)
+    scores -= tables.mean_of_present(scores)
+    spread = np.sqrt(tables.mean_of_present(scores**2))
+    scores /= np.where(spread > 0, spread, 1)
+    return scores, np.ldexp(spread, exponents)
+
+
+def _pearson(values: Values) -> Square:
+    scores, deviations = standardized(values)
+    is_gap = np.isnan(scores)
+    if not is_gap.any():
+        result = scores.T @ scores
+        result /= len(scores)
+        result[deviations == 0] = result[:, deviations == 0] = np.nan
+    else:
+        is_present = (~is_gap).astype(float)
+        scores[is_gap] = 0
+        shared = np.maximum(is_present.T @ is_present, 1)
+        sums, squares = scores.T @ is_present, (scores**2).T @ is_present
+        spread = squares - sums**2 / shared
+        spread[spread <= _CANCELLATION * squares] = np.nan
+        result = (scores.T @ scores - sums * sums.T / shared) / np.sqrt(spread * spread.T)
+    return np.clip(result, -1, 1, out=result)
+
+
+class _Ranking:
+    """Each column sorted once, from which its ranks within any set of rows follow by counting."""
+
+    def __init__(self, values: Values):
+        columns = np.ascontiguousarray(values.T)
+        self.is_present = ~np.isnan(columns)
+        self.order = np.argsort(columns, axis=1)
+        ordered = np.take_along_axis(columns, self.order, axis=1)
+        self.below, self.up_to = (
+            np.array([np.searchsorted(*pair, side=side) for pair in zip(ordered, columns, strict=True)])
+            for side in ("left", "right")
+        )
+
+    def ranks(self) -> Values:
+        """From 1, with ties averaged."""
+        return np.where(self.is_present, (self.below + self.up_to + 1) / 2, np.nan).T
+
+    def centred_among(self, columns: slice, is_counted: Bool[np.ndarray, "k n"]) -> Float[np.ndarray, "k n"]:
+        """The ranks of k columns, or of one column k times, among the counted rows. Zero in the other rows."""
+        counts = np.zeros((len(is_counted), is_counted.shape[1] + 1), np.int32)
+        np.cumsum(np.take_along_axis(is_counted, self.order[columns], axis=1), axis=1, out=counts[:, 1:])
+        below, up_to = (np.take_along_axis(counts, places[columns], axis=1) for places in (self.below, self.up_to))
+        return (below + up_to - counts[:, -1:]) * is_counted / 2
+
+
+def _pairwise_spearman(values: Values) -> Square:
+    """Each pair is ranked again on the rows that it shares, as in R and pandas."""
+    ranking, result = _Ranking(values), np.eye(values.shape[1])
+    for column in range(1, values.shape[1]):
+        is_shared = ranking.is_present[:column] & ranking.is_present[column]
+        own, others = (ranking.centred_among(part, is_shared) for part in (slice(column, column + 1), slice(column)))
+        with np.errstate(invalid="ignore"):
+            found = np.vecdot(own, others) / np.sqrt(np.vecdot(own, own) * np.vecdot(others, others))
+        result[column, :column] = result[:column, column] = found
+    return result

@@ -1,0 +1,147 @@
+"""The readers as Python calls them: keywords in, a data frame and warnings out."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .messages import BadInput, DataWarning, Receipt, extra
+from .reading import cells
+from .reading.matrix import read_covariance
+from .reading.samples import read_samples
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    transpose: bool = False,
+    columns: Any = None,
+    drop: Any = None,
+    na: Any = None,
+    skip_rows: Any = None,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """Read samples by variables from delimited text, .xlsx, .npy, SPSS or Stata. Needs the `data` extra.
+
+    What is left at `None` is found from the file.
+
+    Args:
+        path: The file. Its content tells its kind.
+        transpose: The file has a row for each variable.
+        columns: The only variables to read: names, or spans such as `"A1:A5"`. They keep the file's order.
+        drop: A name, or several, to leave out.
+        na: A value, or several, that means missing, such as 999.
+        skip_rows: The rows to leave out, by their numbers in the file from 1: `[2]`, or `"1-3,40"`.
+        header: Whether the table starts with names.
+        separator: One character, `"tab"` or `"space"`.
+        decimal: `"."` or `","`.
+        encoding: Such as `"cp1251"`.
+        sheet: The name of a workbook's sheet.
+
+    Returns:
+        The numeric columns as floats, NaN where missing. The index is the first column of labels that are all
+        different, if there is one.
+
+    Raises:
+        ValueError: If the file cannot be used, or can be read in two ways. The message names the keyword that decides.
+
+    Warns:
+        DataWarning: For each thing that was left out or assumed, or looks like no measurement.
+    """
+    with extra("data"):
+        import pandas as pd
+    reading = _reading(columns, drop, na, skip_rows, header, separator, decimal, encoding, sheet, transpose)
+    with _noting(path) as notes:
+        table = read_samples(Path(path), reading, notes)
+    labels = next((column for column in table.labels if len(set(column.cells)) == len(column.cells)), None)
+    index = pd.Index(labels.cells, name=labels.name or None) if labels else None
+    return pd.DataFrame(table.values, index=index, columns=pd.Index(table.names))
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    *,
+    columns: Any = None,
+    drop: Any = None,
+    na: Any = None,
+    skip_rows: Any = None,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """Read a covariance or correlation matrix: whole or one triangle, saved by a program or copied from print.
+
+    The arguments, errors and warnings are those of `read_table`.
+
+    Returns:
+        The symmetric matrix, with the names as its index and its columns.
+    """
+    with extra("data"):
+        import pandas as pd
+    reading = _reading(columns, drop, na, skip_rows, header, separator, decimal, encoding, sheet)
+    with _noting(path) as notes:
+        table = read_covariance(Path(path), reading, notes)
+    names = pd.Index(table.names)
+    return pd.DataFrame(table.values / 2 + table.values.T / 2, index=names, columns=names)
+
+
+def _texts(given: Any) -> tuple[str, ...]:
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return () if given is None else tuple(map(str, given if is_several else [given]))
+
+
+def _reading(
+    columns: Any,
+    drop: Any,
+    na: Any,
+    skip_rows: Any,
+    header: bool | None,
+    separator: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    transpose: bool = False,
+) -> cells.Reading:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', but got {decimal!r}.")
+    if not isinstance(header, bool | None):
+        raise ValueError(f"header must be True, False or None, but got {header!r}. To pass over rows, use skip_rows.")
+    if columns is not None and not (columns := _texts(columns)):
+        raise ValueError("columns is empty. Name the variables to read, or pass None for all.")
+    return cells.Reading(
+        encoding=None if encoding is None else cells.known_encoding(encoding),
+        separator=None if separator is None else cells.known_separator(separator),
+        decimal=decimal,
+        sheet=sheet,
+        header=header,
+        skip_rows=tuple(span for text in _texts(skip_rows) for span in cells.row_spans(text)),
+        na=_texts(na),
+        drop=tuple(map(cells.clean_name, _texts(drop))),
+        columns=tuple(map(cells.clean_name, _texts(columns))),
+        transpose=transpose,
+    )
+
+
+@contextlib.contextmanager
+def _noting(path: str | os.PathLike[str]) -> Iterator[list[str]]:
+    """The notes are given even after an error, which they may explain."""
+    notes: list[str] = []
+    try:
+        yield notes
+    except BadInput as error:
+        raise BadInput(f"{os.fspath(path)}: {error}") from None
+    finally:
+        for note in notes:
+            if not isinstance(note, Receipt):
+                warnings.warn(f"{os.fspath(path)}: {note}", DataWarning, stacklevel=4)

@@ -1,0 +1,106 @@
+"""From a table as it was read to the matrix that the command fits, with a note of each step."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from . import polychoric, tables, transforms
+from .correlations import Method, standardized
+from .messages import BadInput, count, listing, named, option, quoted
+from .reading.table import Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments:
+    """The covariance is held in two parts, since its entries can overflow where these do not."""
+
+    names: list[str]
+    correlation: Float[np.ndarray, "p p"]
+    deviations: Float[np.ndarray, " p"]
+    samples: int | None
+    left_out: dict[str, str]
+    values: tables.Values | None = None
+    """The samples, for whatever resamples them."""
+
+    def matrix(self, standardize: bool) -> Float[np.ndarray, "p p"]:
+        if standardize:
+            return self.correlation
+        if (is_extreme := abs(np.log10(self.deviations)) > 150).any():
+            name, flag = quoted(self.names[int(is_extreme.argmax())]), option("standardize", False)
+            raise BadInput(f"The variance of {name} is out of the range of float64. Leave out {flag}.")
+        return self.correlation * np.outer(self.deviations, self.deviations)
+
+
+def of_matrix(table: Table, samples: int | None, notes: list[str]) -> Moments:
+    is_constant = np.diag(table.values) == 0
+    table.leave_out(np.flatnonzero(is_constant), "constant", notes)
+    _check_size(table)
+    cov = table.values[~is_constant]
+    deviations = np.sqrt(np.diag(cov))
+    correlation = cov / deviations / deviations[:, None]
+    correlation = np.where(np.eye(len(cov), dtype=bool), 1.0, (correlation + correlation.T) / 2)
+    return Moments(table.names, correlation, deviations, samples, table.left_out)
+
+
+def of_samples(
+    table: Table, notes: list[str], *, missing: str | None = None, method: str = "pearson", transform: str | None = None
+) -> Moments:
+    _check_size(table)
+    table.leave_out(np.flatnonzero(np.isnan(table.values).all(axis=0)), "empty", notes)
+    # Constant columns go first, so that their gaps cost no rows, and again, since losing rows can make more.
+    _leave_out_constants(table, notes)
+    if transform is not None:
+        # Before any row is lost, so that no return spans a gap.
+        _transform(table, transform, missing)
+    _settle_missing(table, missing, notes)
+    _leave_out_constants(table, notes)
+    values = table.values
+    settled = Method.of(method, values)
+    if settled.is_ordinal.any() and len(continuous := np.flatnonzero(~settled.is_ordinal)):
+        notes.append(
+            f"Taken as continuous, since an ordinal column has whole numbers and at most {polychoric.MOST_LEVELS} "
+            f"levels: {named(continuous, table.names)}."
+        )
+    correlation, samples = settled.whole(values, table.names), tables.sample_count(values)
+    if np.isnan(values).any():
+        pairs = tables.pair_counts(values)
+        notes.append(
+            f"Each correlation uses the rows that have both values: from {pairs.min():,.0f} to {pairs.max():,.0f}. "
+            f"Their mean, {samples:,}, stands for the number of samples."
+        )
+    return Moments(table.names, correlation, standardized(values)[1], samples, table.left_out, values)
+
+
+def _check_size(table: Table) -> None:
+    if len(table.rows) < 2:
+        raise BadInput(f"A fit needs at least 2 rows of data, but there {'is 1' if table.rows else 'are none'}.")
+    if len(table.names) < 2:
+        found = f"only {quoted(table.names[0])} is left" if table.names else "none is left"
+        raise BadInput(f"A graph needs at least 2 numeric columns that vary, but {found}.")
+
+
+def _leave_out_constants(table: Table, notes: list[str]) -> None:
+    table.leave_out(np.flatnonzero(tables.is_constant(table.values)), "constant", notes)
+    _check_size(table)
+
+
+def _transform(table: Table, transform: str, missing: str | None) -> None:
+    if missing is None:
+        _settle_missing(table, None, [])  # It names the gaps of the file, before returns double them.
+    function = {"log": transforms.logarithm, "clr": transforms.centred_log_ratio, "returns": transforms.log_returns}
+    values = function[transform](table.values, table.names)
+    table.keep_rows(np.arange(len(table.rows)) >= len(table.rows) - len(values))
+    table.values = values
+    _check_size(table)
+
+
+def _settle_missing(table: Table, missing: str | None, notes: list[str]) -> None:
+    if not len(gaps := np.argwhere(np.isnan(table.values))):
+        return
+    if missing is not None:
+        notes.append(f"The table has {tables.account_of_gaps(table.values, table.names)}.")
+    is_used = tables.usable_rows(table.values, table.names, missing, f"The first is in {table.place(*gaps[0])}")
+    if lost := [table.rows[row] for row in np.flatnonzero(~is_used).tolist()]:
+        notes.append(f"Left out {count(len(lost), 'incomplete row')}: {listing(lost)}.")
+        table.keep_rows(is_used)

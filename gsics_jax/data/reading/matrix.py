@@ -1,0 +1,132 @@
+"""From a file to a covariance or correlation matrix."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from ..messages import BadInput, Doubt, count, either, quoted
+from . import printed
+from .binary import read_binary
+from .cells import Grid, Reading, clean_name, opened, read_grid
+from .columns import read_columns
+from .layout import distinct, find_layout
+from .suspects import ROUNDING
+from .table import Table
+
+_LEAST_RELIABILITY = 0.5
+"""Journals seldom print a scale whose reliability is lower."""
+
+
+def read_covariance(path: Path, reading: Reading, notes: list[str]) -> Table:
+    """A table whose values are the whole symmetric matrix."""
+    # A dropped variable loses its row too, so it has to stay until the rows are matched to the columns.
+    whole = dataclasses.replace(reading, drop=(), columns=())
+    with opened(path) as stream:
+        if table := read_binary(stream, whole, notes, has_row_names=True):
+            _complete(table, whole, notes)
+        else:
+            table = _from_grid(read_grid(stream, whole, notes, printed.is_entry), whole, notes)
+    names = table.names
+    table.narrow(reading, notes)
+    table.keep_rows(np.isin(names, table.names))
+    return table
+
+
+def _from_grid(grid: Grid, reading: Reading, notes: list[str]) -> Table:
+    """As a program saves a matrix, or else as one is printed. Only the notes of the way that is taken count."""
+    found: list[str] = []
+    try:
+        layout = find_layout(grid, reading.header, found, allow_short_rows=True)
+        table = read_columns(layout, grid.separator, reading, found, has_row_names=True)
+        _complete(table, reading, found)
+    except BadInput:
+        of_print: list[str] = []
+        if not (table := printed.read_printed(grid, reading, of_print)):
+            raise
+        found = of_print
+        _complete(table, reading, found)
+        _doubt_diagonal(table, found)
+    finally:
+        notes.extend(found)
+    return table
+
+
+def _doubt_diagonal(table: Table, notes: list[str]) -> None:
+    """Bold type marks reliabilities in a journal, and is lost in a copy."""
+    diagonal = np.diag(table.values)
+    if _LEAST_RELIABILITY <= diagonal.min() < 1 and abs(table.values).max() <= 1:
+        notes.append(
+            Doubt(
+                "The diagonal is below 1, and is read as variances. If it holds reliabilities, "
+                "put them in brackets or replace them by 1."
+            )
+        )
+
+
+def _complete(table: Table, reading: Reading, notes: list[str]) -> None:
+    """Gives the table its names and both triangles, and refuses what is no covariance."""
+    table.blank_codes(reading)
+    if table.values.shape[0] != table.values.shape[1]:
+        raise BadInput(
+            f"A covariance matrix is square, but this has {count(len(table.rows), 'row')} and "
+            f"{count(len(table.names), 'numeric column')}. For a table of samples, "
+            + either(python="use read_table.", command="leave out --covariance.")
+        )
+    _match_row_labels(table, notes)
+    _fill_triangle(table, notes)
+    variances = np.diag(table.values)
+    if (variances < 0).any():
+        culprit = int(variances.argmin())
+        raise BadInput(f"The variance in {table.place(culprit, culprit)} is negative: {variances[culprit]:g}.")
+    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
+    if len(uneven := np.argwhere(abs(table.values - table.values.T) > ROUNDING * scale)):
+        i, j = uneven[0]
+        raise BadInput(
+            f"The matrix is not symmetric: {table.place(i, j)} holds {table.values[i, j]:.10g}, but "
+            f"{table.place(j, i)} holds {table.values[j, i]:.10g}."
+        )
+    if len(impossible := np.argwhere((scale == 0) & (table.values != 0))):
+        raise BadInput(f"The covariance in {table.place(*impossible[0])} is not zero, but one of its variances is.")
+    if len(large := np.argwhere(abs(table.values) > (1 + ROUNDING) * scale)):
+        notes.append(f"The value in {table.place(*large[0])} means a correlation beyond 1 in size. Check it.")
+
+
+def _match_row_labels(table: Table, notes: list[str]) -> None:
+    if not table.labels:
+        return
+    labels = distinct([clean_name(cell) for cell in table.labels[0].cells], [] if table.has_header else notes)
+    plain = printed.without_numbers(labels)
+    is_numbered = printed.count_up(table.names) and set(labels) != set(table.names)
+    if all(labels) and (not table.has_header or is_numbered or (plain != labels and table.names in (plain, labels))):
+        table.names = distinct(plain, notes)
+        if table.has_header:
+            notes.append("The variables are numbered, so their names are taken from the rows, without the numbers.")
+            _doubt_diagonal(table, notes)
+    elif len(labels) > 1 and (labels[:-1] == table.names[1:] or labels[1:] == table.names[:-1]):
+        raise BadInput("The rows are one variable out of step with the columns. Give the diagonal too.")
+    elif set(labels) == set(table.names):
+        row_of = {label: row for row, label in enumerate(labels)}
+        order = [row_of[name] for name in table.names]
+        table.values, table.rows = table.values[order], [table.rows[row] for row in order]
+    else:
+        label, name = next(pair for pair in zip(labels, table.names, strict=True) if pair[0] != pair[1])
+        notes.append(
+            f"The row labels differ from the column names ({quoted(label)} and {quoted(name)}), "
+            "so the rows are taken to be in the order of the columns."
+        )
+
+
+def _fill_triangle(table: Table, notes: list[str]) -> None:
+    is_missing, is_upper = np.isnan(table.values), np.triu(np.ones(table.values.shape, bool), 1)
+    for side, is_blank in (("lower", is_upper), ("upper", is_upper.T)):
+        if is_blank.any() and is_missing[is_blank].all():
+            notes.append(f"Only the {side} triangle is given, so it is mirrored.")
+            table.values = np.where(is_blank, table.values.T, table.values)
+            is_missing &= ~is_blank
+            break
+    if is_missing.any():
+        raise BadInput(
+            f"The value in {table.place(*np.argwhere(is_missing)[0])} is missing. "
+            "Give the whole matrix, or one whole triangle with the diagonal."
+        )

@@ -1,0 +1,117 @@
+"""Rows and columns that hold numbers, but no measurements."""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from ..messages import BadInput, Doubt, either, listing, option, quoted
+from .table import Table
+
+ROUNDING = 1e-6
+"""The asymmetry, at unit variances, that float32 or printing can cause."""
+_SERIAL_DAYS = (25_569, 54_789)
+"""The years 1970 and 2050, as a spreadsheet counts days."""
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datetime|timestamp)(?![a-z])", re.IGNORECASE)
+_SUMMARY_LABELS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+_METADATA_LABEL = re.compile(
+    r"(?<![a-z])(code|item|unit|weight|point|scale|wavelength|question|column|variable|maximum|minimum|max.score|key)s?"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
+_END_ROWS = 3
+"""How many rows at each end of a table may be something else than samples."""
+_FEWEST_TO_COMPARE = 6
+
+
+def refuse_covariance(table: Table) -> None:
+    values = table.values
+    if len(values) == len(table.names) > 1 and np.allclose(values, values.T, rtol=ROUNDING, atol=0):
+        advice = either(python="use read_matrix", command="pass --covariance")
+        raise BadInput(f"The table is square and symmetric. If it is a covariance matrix, {advice}.")
+
+
+def refuse_summary_rows(table: Table) -> None:
+    """A row of totals is an outlier in every column, and would make every pair look correlated."""
+    for row in range(max(len(table.rows) - _END_ROWS, 2), len(table.rows)):
+        values = table.values[row]
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = np.nansum(table.values[:row], axis=0)
+            is_telling = ~np.isnan(values) & ((values != 0) | (sums != 0))
+            is_sum = np.isclose(values, sums, rtol=1e-3, atol=0)[is_telling]
+        is_labelled = any(
+            column.cells[row].lower().rstrip(":") in _SUMMARY_LABELS and column.cells.count(column.cells[row]) == 1
+            for column in table.labels
+        )
+        if is_labelled or (row > 3 and is_sum.sum() > max(len(is_sum) / 2, 1)):
+            raise BadInput(
+                f"{_capitalised(table.sample(row))} looks like the totals or means of those before it. "
+                f"Leave it out with {table.how_to_skip([row])}, or move it forward if it is a sample."
+            )
+
+
+def _capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
+def note_labels_among_numbers(table: Table, notes: list[str]) -> None:
+    """Row numbers, and dates that a spreadsheet saved as day numbers, cannot be told for sure from measurements."""
+    for name, column in zip(table.names, table.values.T, strict=True):
+        column = column[~np.isnan(column)]
+        is_in_order = len(column) > 4 and (column[1:] >= column[:-1]).all() and column[0] < column[-1]
+        is_rising = is_in_order and (column[1:] > column[:-1]).all() and (column == column.round()).all()
+        is_serial = is_in_order and column[0] > _SERIAL_DAYS[0] and column[-1] < _SERIAL_DAYS[1]
+        is_date = bool(_DATE_NAME.search(name)) or is_serial
+        if is_date or is_rising:
+            notes.append(
+                f"The column {quoted(name)} looks like {'dates' if is_date else 'row numbers'}, but is kept. "
+                f"If it is no measurement, pass {option('drop', name)}."
+            )
+
+
+def note_rows_of_metadata(table: Table, notes: list[str]) -> list[int]:
+    """Item codes, weights or wavelengths at an end of the table. Like totals, they would join every pair."""
+    total = len(table.rows)
+    depth = min(_END_ROWS, (total - _FEWEST_TO_COMPARE) // 2)
+    if depth < 1:
+        return []
+    inner = table.values[depth:-depth]
+    low, high = np.fmin.reduce(inner), np.fmax.reduce(inner)
+    is_fractional = ~(inner == inner.round()).any(axis=0) & ~np.isnan(low)
+    odd = []
+    for end in (range(depth), range(total - 1, total - 1 - depth, -1)):
+        for row in end:
+            if not _is_unlike(table.values[row], low, high, is_fractional) and not _is_labelled(table, row, depth):
+                break
+            odd.append(row)
+    if odd:
+        odd.sort()
+        shown = (f"{table.sample(row)} ({listing((f'{value:g}' for value in table.values[row]), 4)})" for row in odd)
+        notes.append(
+            Doubt(
+                f"Unlike the samples, and perhaps item codes or other metadata: {listing(shown)}. "
+                f"That can join every pair of variables. If so, pass {table.how_to_skip(odd)}."
+            )
+        )
+    return odd
+
+
+def _is_unlike(
+    row: Float[np.ndarray, " p"], low: Float[np.ndarray, " p"], high: Float[np.ndarray, " p"], is_fractional: np.ndarray
+) -> bool:
+    present = row[~np.isnan(row)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        beyond = np.maximum(row - high, low - row)
+        is_far = (beyond > high - low) & (high > low)
+        steps = np.diff(present)
+    # Prices rebased to 100 start with a row of equal whole numbers.
+    is_only_whole = is_fractional & (row == row.round()) & (row != 0) & steps.any()
+    is_counting = len(steps) > 2 and (steps == 1).all() and (len(steps) > 6 or (beyond > 0).any())
+    return bool(is_counting or (is_far | is_only_whole).sum() >= max(len(present) / 2, 2))
+
+
+def _is_labelled(table: Table, row: int, depth: int) -> bool:
+    return any(
+        _METADATA_LABEL.search(column.cells[row]) and not any(map(_METADATA_LABEL.search, column.cells[depth:-depth]))
+        for column in table.labels[:1]
+    )

@@ -1,0 +1,101 @@
+"""Named columns of numbers, which remember where in the file they came from."""
+
+import dataclasses
+import difflib
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..messages import BadInput, Receipt, count, listing, option, quoted
+from . import numerals
+from .cells import Reading
+from .layout import Column
+
+
+@dataclasses.dataclass
+class Table:
+    names: list[str]
+    values: Float[np.ndarray, "n p"]
+    """NaN marks a missing cell."""
+    rows: Sequence[int | str]
+    """The row of the file that holds each sample, or the name of its column if the table was turned."""
+    has_header: bool = False
+    labels: list[Column] = dataclasses.field(default_factory=list)
+    """The index, text and date columns."""
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)
+    """The reason for each column that is no variable."""
+
+    def sample(self, row: int) -> str:
+        source = self.rows[row]
+        return f"column {quoted(source)}" if isinstance(source, str) else f"row {source}"
+
+    def place(self, row: int, column: int) -> str:
+        return (
+            f"{self.sample(row)}, {'row' if isinstance(self.rows[row], str) else 'column'} {quoted(self.names[column])}"
+        )
+
+    def how_to_skip(self, rows: Iterable[int]) -> str:
+        sources = [self.rows[row] for row in rows]
+        if isinstance(sources[0], str):
+            return " and ".join(option("drop", source) for source in sources)
+        return option("skip_rows", sources)
+
+    def keep_rows(self, is_kept: Bool[np.ndarray, " n"]) -> None:
+        kept = np.flatnonzero(is_kept).tolist()
+        self.values, self.rows = self.values[kept], [self.rows[row] for row in kept]
+        self.labels = [column._replace(cells=tuple(column.cells[row] for row in kept)) for column in self.labels]
+
+    def leave_out(self, columns: Iterable[int], reason: str, notes: list[str]) -> None:
+        gone = {self.names[column]: reason for column in columns}
+        if gone:
+            note = f"Left out {count(len(gone), f'{reason} column')}: {listing(map(quoted, gone))}."
+            notes.append(Receipt(note) if reason == "dropped" else note)
+            self.left_out |= gone
+            self.values = self.values[:, [name not in gone for name in self.names]]
+            self.names = [name for name in self.names if name not in gone]
+
+    def narrow(self, reading: Reading, notes: list[str]) -> None:
+        gone = unwanted(self.names, reading)
+        self.leave_out([column for column, name in enumerate(self.names) if name in gone], "dropped", notes)
+
+    def blank_codes(self, reading: Reading) -> None:
+        for marker in reading.na:
+            # A code such as -999 is missing however it is spelled.
+            code = numerals.number(marker, reading.decimal or ".")
+            code = numerals.number(marker, "." if reading.decimal == "," else ",") if code is None else code
+            self.values[self.values == code] = np.nan
+        if np.isinf(self.values).any():
+            row, column = np.argwhere(np.isinf(self.values))[0]
+            raise BadInput(
+                f"The value in {self.place(row, column)} is infinite. "
+                f"Correct it, or read it as missing with {option('na', str(self.values[row, column]))}."
+            )
+
+
+def suggestion(name: str, names: Iterable[str], likeness: float = 0.6) -> str:
+    by_lower = {known.casefold(): known for known in names}
+    close = difflib.get_close_matches(name.casefold(), by_lower, cutoff=likeness)
+    return f" Did you mean {' or '.join(quoted(by_lower[match]) for match in close)}?" if close else ""
+
+
+def unwanted(names: list[str], reading: Reading) -> set[str]:
+    """The columns that are dropped, or are not among those asked for."""
+    known = set(names)
+
+    def checked(keyword: str, asked: Iterable[str]) -> Iterable[str]:
+        for name in asked:
+            if name not in known:
+                raise BadInput(
+                    f"{option(keyword)} names {quoted(name)}, but there is no such column.{suggestion(name, names)}"
+                )
+            yield name
+
+    # A name that holds a comma or a colon wins over the list or the span that it looks like.
+    wanted = set()
+    for entry in reading.columns:
+        for part in [entry] if entry in known else map(str.strip, entry.split(",")):
+            ends = checked("columns", [part] if part in known else map(str.strip, part.split(":", 1)))
+            places = [names.index(end) for end in ends]
+            wanted.update(names[min(places) : max(places) + 1])
+    return set(checked("drop", reading.drop)) | (known - wanted if reading.columns else set())

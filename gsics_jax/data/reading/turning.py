@@ -1,0 +1,78 @@
+"""Tables with a row for each variable, as those of taxa and genes are saved."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+from ..messages import quoted
+from .cells import Reading, clean_name
+from .layout import Column, Layout, distinct
+from .numerals import is_word
+from .table import Table
+
+_FEATURE_TITLE = re.compile(
+    r"#? ?(z?otu|asv|feature|gene|probe|probe.?set|transcript|protein|metabolite|taxon|taxa|taxonomy|clade|mirna"
+    r"|ensembl|entrez|hugo|hgnc)s?([ ._-]?(gene|id|name|symbol|num)s?)*|id_ref|target_id|tracking_id",
+    re.IGNORECASE,
+)
+_FEATURE_ID = re.compile(
+    r"(?i:z?otu|asv|gene|probe|taxon|feature)[ ._-]?\d+|ENS[A-Z]*[GTP]\d{6,}.*|.+_[as]t|ILMN_\d+|A_\d\d_P\d+|cg\d{8}"
+    r"|[NX][MR]_\d+.*|AT[1-5]G\d{5}.*|FBgn\d+|WBGene\d+|Y[A-P][LR]\d{3}[CW].*|[a-z]{3}-(miR|mir|let)-.+|[dkpcofgs]__.+"
+    r"|[ACGT]{30,}"
+)
+_SAMPLE_ID = re.compile(r"(?i:sample)[ ._-]?\w{0,2}\d+|GSM\d+.*|[SED]RR\d{5,}.*|TCGA[-.].+")
+_GENE_SYMBOL = re.compile(r"([A-Z][A-Za-z]{1,6})(\d[A-Za-z0-9]{0,4})?")
+_ID_TITLE = re.compile(r"(.*[ ._#-])?(id|name|variable|item|label|code)", re.IGNORECASE)
+_CELLS_JUDGED = 500
+
+
+def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
+    return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.7 * len(cells)
+
+
+def _are_gene_symbols(cells: Sequence[str]) -> bool:
+    """TP53, EGFR, BRCA1: labels of samples share a stem or all end in a number, and tickers have no digits."""
+    symbols = [found for cell in cells if (found := _GENE_SYMBOL.fullmatch(cell))]
+    numbered, stems = sum(bool(found[2]) for found in symbols), {found[1] for found in symbols}
+    return len(symbols) > 0.7 * len(cells) and 0.2 < numbered / len(symbols) < 1 and 2 * len(stems) > len(cells)
+
+
+def sign_of_variables_in_rows(layout: Layout) -> str | None:
+    title, cells = layout.columns[0].name, layout.columns[0].cells[:_CELLS_JUDGED]
+    # A column of measurements or groups can be called 'protein' or 'gene' too.
+    are_labels = len(set(cells)) > 0.8 * len(cells) and all(
+        cell.isdigit() or is_word(cell) or not cell for cell in cells
+    )
+    if are_labels and _FEATURE_TITLE.fullmatch(title):
+        return f"the first column is headed {quoted(title)}"
+    if are_labels and (_mostly(_FEATURE_ID, cells) or _are_gene_symbols(cells)):
+        return f"the first column holds names such as {quoted(cells[0])}"
+    titles = [column.name for column in layout.columns[1:_CELLS_JUDGED]]
+    return f"the columns have names such as {quoted(titles[-1])}" if _mostly(_SAMPLE_ID, titles) else None
+
+
+def prepared(layout: Layout, reading: Reading) -> tuple[Layout, Reading]:
+    """Marks the column of names, which may be numbers, and drops the columns of the file that `drop` names."""
+    columns = [column for column in layout.columns if column.name not in reading.drop]
+    titles = {column.name for column in layout.columns}
+    if columns and _holds_names(columns[0]):
+        columns[0] = columns[0]._replace(is_index=True)
+    remaining = tuple(name for name in reading.drop if name not in titles)
+    return layout._replace(columns=columns), dataclasses.replace(reading, drop=remaining)
+
+
+def _holds_names(column: Column) -> bool:
+    is_titled = _FEATURE_TITLE.fullmatch(column.name) or _ID_TITLE.fullmatch(column.name)
+    return bool(is_titled) or 2 * len(set(filter(is_word, column.cells))) > len(column.cells)
+
+
+def turned(table: Table, notes: list[str]) -> Table:
+    cells = table.labels[0].cells if table.labels else [""] * len(table.rows)
+    if not table.labels and table.has_header:
+        notes.append(
+            f"No column names the rows, so they are V1, V2 and so on, and {quoted(table.names[0])} is a sample. "
+            "If it holds their names, head it 'id'."
+        )
+    names = distinct([clean_name(cell) or f"V{place}" for place, cell in enumerate(cells, 1)], notes)
+    samples = Column("", tuple(table.names), is_index=True)
+    return Table(names, table.values.T.copy(), table.names, table.has_header, [samples], table.left_out)
