@@ -14,6 +14,7 @@ import numpy as np
 from sklearn.datasets import load_wine
 
 from benchmarks.common import machine, print_header, print_row, shared_cases
+from benchmarks.generated import correlation, table
 from benchmarks.peers import PEERS
 from benchmarks.processes import add_options, measure, run_python
 from benchmarks.speed import ACCURACY, is_scalar, time_peer
@@ -21,24 +22,6 @@ from benchmarks.speed import ACCURACY, is_scalar, time_peer
 SIZES = (13, 50, 100, 128, 240, 400, 600, 1000)
 SKLEARN_LIMIT = 10
 """The seconds after which scikit-learn is stopped."""
-
-
-def table(size, seed=0):
-    """Standardised samples with neighbours that depend on each other, and a few common factors."""
-    rng, count = np.random.default_rng([seed, size]), max(2 * size, 200)
-    noise = rng.standard_normal((count, size + 2))
-    loadings = rng.standard_normal((size // 20 + 1, size)) * (rng.random((size // 20 + 1, size)) < 20 / (size + 20))
-    samples = (
-        noise[:, 2:]
-        + 0.6 * noise[:, 1:-1]
-        + 0.3 * noise[:, :-2]
-        + rng.standard_normal((count, len(loadings))) @ loadings
-    )
-    return (samples - samples.mean(axis=0)) / samples.std(axis=0)
-
-
-def correlation(size):
-    return np.corrcoef(table(size).T)
 
 
 def beside(baseline, now, before):
@@ -128,7 +111,8 @@ def others(baseline):
         for name, call in calls.items()
     }
     command = ["-c", "from gsics_jax.cli import main; main()", "fit", "wine.csv"]
-    importing = "import jax, equinox, scipy.linalg, time; t = time.perf_counter(); import gsics_jax; print(time.perf_counter() - t)"
+    importing = "import jax, equinox, scipy.linalg; from time import perf_counter as now\n"
+    importing += "start = now(); import gsics_jax; print(now() - start)"
     tasks["gsics fit on the wine data, the whole process"] = lambda commit: _process_seconds(command, commit)
     tasks["import, after JAX, equinox and scipy.linalg"] = lambda commit: _process_seconds(["-c", importing], commit)
     print_header("task", "seconds", *["baseline", "sooner by"] * bool(baseline))

@@ -2,13 +2,11 @@
 
 import atexit
 import functools
-import io
 import json
 import os
 import shutil
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -46,9 +44,7 @@ def package_at(commit):
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder)
     archive = subprocess.run(["git", "archive", commit, "gsics_jax"], cwd=ROOT, capture_output=True, check=True).stdout
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(
-        folder, **({"filter": "data"} if sys.version_info >= (3, 12) else {})
-    )
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
     subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
     return Path(folder)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..data.statistics import sample_covariance
+from ..linalg.basic import plus_diagonal
 from ..solution import Solution
 from ..solvers.driver import Solver
 from ..solving import inputs
@@ -34,6 +35,8 @@ class GraphicalLassoLayer(eqx.Module):
         solver: As in `solve`.
         tol: As in `solve`, but a plain number.
         max_steps: As in `solve`, but a plain number.
+        ridge: A plain number to add to every variance, in the units of `cov` like `rho`. Set it when a network makes
+            the features: a constant one, such as a dead ReLU unit, otherwise leaves the problem with no solution.
 
     Attributes:
         log_rho: The only trainable leaf.
@@ -49,6 +52,7 @@ class GraphicalLassoLayer(eqx.Module):
     solver: Solver | None = eqx.field(static=True)
     tol: float | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
+    ridge: float = eqx.field(default=0.0, static=True)
 
     def __init__(
         self,
@@ -60,7 +64,11 @@ class GraphicalLassoLayer(eqx.Module):
         solver: Solver | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
+        ridge: float = 0.0,
     ):
+        self.ridge = float(inputs.scalar(ridge, "ridge", float))
+        if not 0 <= self.ridge < np.inf:
+            raise ValueError(f"ridge must be a finite number of zero or more, but got {ridge}.")
         rho = inputs.as_array(rho, "rho")
         zeros = None if zeros is None else inputs.as_array(zeros, "zeros")
         if rho.ndim and rho.shape != (len(rho), len(rho)):
@@ -122,6 +130,8 @@ class GraphicalLassoLayer(eqx.Module):
         rho = jnp.exp(self.log_rho).astype(dtype) * jnp.where(jnp.isposinf(weights), 1, weights)
         rho = jnp.where(is_free, 0, jnp.where(jnp.isposinf(weights), jnp.inf, rho))
         rho = jnp.where(self.zeros, jnp.inf, rho)
+        # The diagonal of X is positive, so a penalty on it is a ridge. Added to a large variance, it would be rounded.
+        rho = plus_diagonal(rho, self.ridge) if self.ridge else rho
         return solve(
             cov,
             rho,

@@ -10,6 +10,9 @@ from typing import NamedTuple
 from . import loops
 from .basic import Count, Matrix, Scalar, inner, namespace
 
+STRIDE = 3
+"""The steps between two tests on an accelerator. It is the solver's first cap, and wastes one step on average."""
+
 Operator = Callable[[Matrix], Matrix]
 
 
@@ -51,4 +54,4 @@ def conjugate_gradient(
         return result, residual - length * image, direction
 
     zero, one = xp.zeros_like(rhs), xp.ones((), rhs.dtype)
-    return loops.while_loop(unfinished, step, (LinearSolve(zero, xp.int32(0), one, one), rhs, zero))[0]
+    return loops.do_while(unfinished, step, (LinearSolve(zero, xp.int32(0), one, one), rhs, zero), stride=STRIDE)[0]

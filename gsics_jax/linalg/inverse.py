@@ -5,6 +5,7 @@ with XLA's inside a loop, and several batched LAPACK calls in one program can de
 positive definite gives a log-determinant that is not finite.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,7 @@ from .basic import (
 )
 from .host import dense as host_dense
 from .host import sparse as host_sparse
+from .platform import by_platform, library_call
 
 LEAF_SIZE = 128
 """Up to this size, row operations within the cache beat a further split into products."""
@@ -148,7 +150,9 @@ def _vendor(matrix: Matrix) -> tuple[Matrix, Scalar]:
 
 
 def _on_platform(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
-    result, logdet = lax.platform_dependent(matrix, cpu=lambda matrix: _padded(invert, matrix), default=_vendor)
+    result, logdet = by_platform(
+        matrix, cpu=functools.partial(_padded, invert), default=functools.partial(library_call, _vendor)
+    )
     return symmetric_part(result), logdet
 
 

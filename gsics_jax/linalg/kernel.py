@@ -121,9 +121,9 @@ def inner_at(left: Array, right: Array, positions: Array, count: Index) -> Array
     return repeat(count, add, jnp.zeros((), left.dtype))
 
 
-def _bucket(size: int) -> int:
-    """Sizes that share a compiled kernel, four to each doubling. The padding costs at most a quarter more."""
-    step = (1 << (size - 1).bit_length()) // 8
+def bucket(size: int) -> int:
+    """Sizes that share a compiled kernel, eight to each doubling. Padding lengthens every row operation."""
+    step = max((1 << (size - 1).bit_length()) // 16, SMALLEST_BUCKET // 4)
     return SMALLEST_BUCKET if size <= SMALLEST_BUCKET else -(-size // step) * step
 
 
@@ -134,7 +134,7 @@ def padded(array: Any) -> Any:
     result is a JAX array with the size of its bucket.
     """
     size, line = len(array), 64 // array.dtype.itemsize
-    height = _bucket(size) if is_numpy(array) else size
+    height = bucket(size) if is_numpy(array) else size
     shape = (height, (-(-height // line) | 1) * line)[: array.ndim]
     if not is_numpy(array):
         return jnp.pad(array, [(0, length - size) for length in shape])

@@ -9,8 +9,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from .basic import Flag, is_numpy
+from .platform import by_platform, expects_accelerator
 
 T = TypeVar("T")
 
@@ -37,6 +39,41 @@ def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T
     return start
 
 
+def do_while(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T, *, stride: int = 1) -> T:
+    """A `while_loop` for a body that runs at least once as a rule.
+
+    On a GPU each test of a condition is a trip to the host. There the body runs `stride` times before each test,
+    and the result of a run that was not wanted is dropped.
+    """
+    if is_numpy(keep_going(start)) or not expects_accelerator():
+        return while_loop(keep_going, body, start)
+
+    def run(carry: T) -> T:
+        def step(_: Any, carry: T) -> T:
+            return vary_together(select(keep_going(carry), body(carry), carry), carry)
+
+        return lax.fori_loop(0, stride, step, vary_together(carry))
+
+    return while_loop(keep_going, run, run(start))
+
+
+@custom_vmap
+def _for_any_member(condition: Flag) -> Flag:
+    return condition
+
+
+@_for_any_member.def_vmap
+def _(_size: int, _is_batched: Any, conditions: Flag) -> tuple[Flag, bool]:
+    return _for_any_member(conditions.any()), False
+
+
+def when(condition: Flag, branch: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """A `cond` whose `otherwise` is cheap. Under `vmap`, `branch` runs only if some member needs it."""
+    if is_numpy(condition) or not expects_accelerator():
+        return cond(condition, branch, otherwise)
+    return cond(_for_any_member(condition), lambda: select(condition, branch(), otherwise()), otherwise, condition)
+
+
 def _replace_if(condition: Flag, branch: Callable[[], T], otherwise: T) -> T:
     return while_loop(lambda carry: carry[0], lambda _: (jnp.array(False), branch()), (condition, otherwise))[1]
 
@@ -58,9 +95,7 @@ def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], l
 
 def on_cpu(if_cpu: Callable[[], T], otherwise: Callable[[], T], like: Any = None) -> T:
     """Only the branch for the platform is compiled."""
-    return lax.platform_dependent(
-        cpu=lambda: vary_together(if_cpu(), like), default=lambda: vary_together(otherwise(), like)
-    )
+    return by_platform(cpu=lambda: vary_together(if_cpu(), like), default=lambda: vary_together(otherwise(), like))
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:

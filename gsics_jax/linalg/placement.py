@@ -1,14 +1,16 @@
 """Whether a call runs on the host or compiled, and the way between JAX's arrays and NumPy's."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.core import Tracer
 
+from . import platform
 from .basic import is_numpy
 from .host import arrays, dense
 
@@ -54,10 +56,18 @@ def is_on_one_cpu(leaf: Any) -> bool:
 def is_for_host(tree: Any) -> bool:
     """Whether the values are concrete, and a compiled program would run them on one CPU device."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_numpy(leaf)]
-    if not all(map(is_on_one_cpu, leaves)):
+    if platform.is_forced() or not all(map(is_on_one_cpu, leaves)):
         return False
     probe = _probe()
     return not isinstance(probe, Tracer) and (is_on_one_cpu(probe) or any(leaf.committed for leaf in leaves))
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For callers that promise float64. A TPU has none, so its host does the work."""
+    is_tpu = jax.default_backend() == "tpu"
+    with jax.enable_x64(True), jax.default_device("cpu") if is_tpu else contextlib.nullcontext():
+        yield
 
 
 def to_host(tree: T) -> T:

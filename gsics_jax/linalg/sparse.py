@@ -82,11 +82,19 @@ def _invert(matrix: Matrix, order: UInt32[Array, " p"], blank: Matrix) -> tuple[
     return inverse, factor, fill < limit
 
 
+def ascending(values: Array) -> Array:
+    """A stable `argsort` by counting. A CPU program that holds a sort cannot be serialised once it has run."""
+    index = jnp.arange(len(values), dtype="int32")
+    keys = jnp.nan_to_num(values)
+    is_before = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (index[None, :] < index[:, None]))
+    return index.at[jnp.sum(is_before, axis=1, dtype="int32")].set(index, unique_indices=True)
+
+
 def inverse_and_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The log-determinant is NaN where this gives up. As ever, it is not finite for an indefinite matrix."""
     degrees = jnp.sum((matrix != 0).astype(jnp.float32), axis=1)
     # Variables with few edges go first, which keeps the fill low.
-    order = jnp.argsort(degrees).astype(jnp.uint32)
+    order = ascending(degrees).astype(jnp.uint32)
     blank = jnp.zeros_like(matrix)
 
     def attempt():

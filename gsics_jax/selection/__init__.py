@@ -4,7 +4,7 @@ from .bootstrapping import bootstrap
 from .choice import Selection, SelectionWarning
 from .criteria import select_cv, select_ebic, select_stars
 from .grid import rho_grid
-from .paths import path, refit
+from .paths import path, refit, walk_path
 from .resampled import Bootstrap
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "select_cv",
     "select_ebic",
     "select_stars",
+    "walk_path",
 ]

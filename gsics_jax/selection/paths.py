@@ -1,6 +1,7 @@
 """The solutions for a list of penalties, and the refit of one without a penalty."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from ..linalg import placement
 from ..linalg.basic import Mask, Matrix
 from ..linalg.host import arrays
+from ..linalg.sparse import ascending
 from ..scale import memory
 from ..solution import ConvergenceWarning, Solution, Status, with_names
 from ..solving import inputs
@@ -55,26 +57,53 @@ def path(
     if checks.is_in_trace((vars(family), rhos)):
         return _traced_path(family, inputs.cast(rhos, family.dtype), bool(throw))
 
-    rhos, should_report = np.asarray(rhos), throw is None or throw
-    stacked, first_failure = None, ""
-    for index, solution in progress_bar(family.walk(rhos), description="path", total=len(rhos), show=progress):
-        if should_report and int(solution.status) != Status.CONVERGED:
-            family.raise_if_invalid(rhos[index], solution)
-            cause = f"At rho = {rhos[index]:.6g}: {family.explain(rhos[index], solution)}"
-            if int(solution.status) == Status.NO_SOLUTION:
-                raise ValueError(f"{cause} Pass throw=False to keep the other points.")
-            first_failure = first_failure or cause
+    stacked = None
+    for index, solution in _reported_walk(family, np.asarray(rhos), progress, throw):
         # NumPy gathers the points without compiling a program for each length of grid.
         if stacked is None:
             stacked = jax.tree.map(lambda leaf: arrays.aligned((len(rhos), *leaf.shape), leaf.dtype), solution)
         for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(solution), strict=True):
             rows[index] = leaf
     assert stacked is not None
-    if first_failure:
-        stopped = rhos[np.asarray(stacked.status) != Status.CONVERGED]
-        message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return with_names(placement.to_device(stacked, cov), family.labels)
+
+
+def walk_path(
+    cov: Any, rhos: Any, *, weights: Any = None, progress: bool | None = None, throw: bool | None = None, **options: Any
+) -> Iterator[tuple[float, Solution]]:
+    """The points of `path` one at a time, so that memory does not grow with their number. It needs concrete input.
+
+    The arguments are those of `path`. Its warning comes after the last point.
+
+    Returns:
+        An iterator over pairs of a penalty and its solution, from the largest penalty down.
+    """
+    family, rhos = Family.of(cov, weights, options), checks.grid(rhos)
+    if checks.is_in_trace((vars(family), rhos)):
+        raise TypeError("walk_path needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
+    rhos = np.asarray(rhos)
+    return (
+        (float(rhos[index]), with_names(placement.to_device(solution, cov), family.labels))
+        for index, solution in _reported_walk(family, rhos, progress, throw)
+    )
+
+
+def _reported_walk(
+    family: Family, rhos: np.ndarray, progress: bool | None, throw: bool | None
+) -> Iterator[tuple[int, Solution]]:
+    is_stopped, first_failure = np.zeros(len(rhos), bool), ""
+    for index, solution in progress_bar(family.walk(rhos), description="path", total=len(rhos), show=progress):
+        if (throw is None or throw) and int(solution.status) != Status.CONVERGED:
+            family.raise_if_invalid(rhos[index], solution)
+            cause = f"At rho = {rhos[index]:.6g}: {family.explain(rhos[index], solution)}"
+            if int(solution.status) == Status.NO_SOLUTION:
+                raise ValueError(f"{cause} Pass throw=False to keep the other points.")
+            is_stopped[index], first_failure = True, first_failure or cause
+        yield index, solution
+    if first_failure:
+        stopped = rhos[is_stopped]
+        message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _check_fits(family: Family, count: int) -> None:
@@ -83,17 +112,17 @@ def _check_fits(family: Family, count: int) -> None:
     if count > most:
         raise memory.TooLargeError(
             f"A path of {count:,} points with {family.size:,} variables would not fit in "
-            f"{memory.capacity() / 1e9:.3g} GB of memory: the limit is {int(most):,} points. Use fewer, or "
-            "gs.select_ebic or gs.select_cv, which keep only the best."
+            f"{memory.capacity() / 1e9:.3g} GB of memory: the limit is {int(most):,} points. Use fewer, take them "
+            "one at a time with gs.walk_path, or keep only the best with gs.select_ebic or gs.select_cv."
         )
 
 
 def _traced_path(family: Family, rhos: AnyArray, throw: bool) -> Solution:
-    order = jnp.argsort(-jax.lax.stop_gradient(rhos))
+    order = ascending(-jax.lax.stop_gradient(rhos))
     _, solutions = jax.lax.scan(
         lambda trail, rho: family.step(trail, rho, throw), family.begin(), jnp.take(rhos, order)
     )
-    positions = jnp.argsort(order)
+    positions = ascending(order)
     return jax.tree.map(lambda leaf: leaf[positions], solutions)
 
 

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import placement
+from ..linalg import loops, placement
 from ..linalg.basic import Flag, Matrix, Scalar, namespace, stop_gradient
 from ..solution import Solution
 from ..solving import inputs
 
 REACH = 3.0
 """How many of the last strides to extrapolate over. Further out, the errors of the solves would dominate."""
+LEAN_FROM_SIZE = 2000
+"""From this size a solve starts from the last solution as it is. The differences would double its memory."""
 
 
 class Trail(NamedTuple):
@@ -39,6 +41,8 @@ def _is_in_reach(trail: Trail, rho: Scalar) -> Flag:
 
 @placement.jit_unless_numpy
 def extend(trail: Trail, rho: Scalar, precision: Matrix, dual: Matrix) -> Trail:
+    if len(dual) >= LEAN_FROM_SIZE:
+        return trail._replace(rho=rho, precision=stop_gradient(precision), dual=stop_gradient(dual))
     xp = namespace(dual)
     slope = (dual - trail.dual) / (rho - trail.rho)
     bend = xp.where(_is_in_reach(trail, rho), (slope - trail.slope) / (rho - trail.rho_before), xp.nan)
@@ -47,19 +51,23 @@ def extend(trail: Trail, rho: Scalar, precision: Matrix, dual: Matrix) -> Trail:
     )
 
 
-@placement.jit_unless_numpy
-def predict(trail: Trail, rho: Scalar) -> Solution:
-    """An `init` for the solve at `rho`, of which only `precision` and `dual` mean anything."""
-    xp = namespace(trail.dual)
-    trail, rho = stop_gradient((trail, rho))
+def _extrapolated(trail: Trail, rho: Scalar) -> tuple[Matrix, Matrix]:
+    xp, is_in_reach = namespace(trail.dual), _is_in_reach(trail, rho)
     slope = trail.slope + xp.where(xp.isfinite(trail.bend), (rho - trail.rho_before) * trail.bend, 0)
-    dual = trail.dual + xp.where(xp.isfinite(slope) & _is_in_reach(trail, rho), (rho - trail.rho) * slope, 0)
-    # While most variables have no edge, the solver's own start is the better one.
-    size = len(dual)
-    is_bare = (xp.count_nonzero(trail.precision) < 2 * size) & (rho < trail.rho)
-    dual = xp.where(is_bare, xp.nan, dual)
+    dual = trail.dual + xp.where(xp.isfinite(slope) & is_in_reach, (rho - trail.rho) * slope, 0)
     moved = trail.precision + (rho - trail.rho) * trail.precision_slope
     # An edge that would cross zero has left the graph.
     moved = xp.where(moved * trail.precision > 0, moved, 0)
-    is_known = xp.isfinite(trail.precision_slope) & _is_in_reach(trail, rho)
-    return Solution(xp.where(is_known, moved, trail.precision), dual, dual, rho, rho, xp.int32(0), xp.int32(0), {})
+    return xp.where(xp.isfinite(trail.precision_slope) & is_in_reach, moved, trail.precision), dual
+
+
+@placement.jit_unless_numpy
+def predict(trail: Trail, rho: Scalar) -> Solution:
+    """An `init` for the solve at `rho`, of which only `precision` and `dual` mean anything."""
+    trail, rho = stop_gradient((trail, rho))
+    xp, size = namespace(trail.dual), len(trail.dual)
+    precision, dual = (trail.precision, trail.dual) if size >= LEAN_FROM_SIZE else _extrapolated(trail, rho)
+    # While most variables have no edge, the solver's own start is the better one.
+    is_bare = (xp.count_nonzero(trail.precision) < 2 * size) & (rho < trail.rho)
+    dual = loops.choose(is_bare, lambda: xp.broadcast_to(xp.full_like(rho, xp.nan), dual.shape), lambda: dual)
+    return Solution(precision, dual, dual, rho, rho, xp.int32(0), xp.int32(0), {})

@@ -11,6 +11,8 @@ TILES_FROM = 600**2
 """The entries from which the temporaries of whole matrices leave the cache."""
 TILE = 2**15
 """The entries of a tile: its temporaries stay in the cache, and NumPy's cost for a call is small beside the work."""
+LISTED_SHARE = 0.12
+"""Up to this share of the entries, gathering them takes less time than some passes over all."""
 FEWEST_ROWS = 16
 """A tile of a transposed matrix then reads whole cache lines."""
 
@@ -28,8 +30,15 @@ def _row_major(tile: np.ndarray) -> np.ndarray:
     return tile if tile.strides[1] == tile.itemsize else np.ascontiguousarray(tile)
 
 
-def _gathered(operands: tuple[Any, ...], places: tuple[np.ndarray, np.ndarray]) -> list[Any]:
-    return [np.broadcast_to(operand, operands[0].shape)[places] for operand in operands]
+def _gathered(operands: tuple[Any, ...], places: np.ndarray) -> list[Any]:
+    shape = operands[0].shape
+    rows, columns = np.divmod(places, shape[1])
+
+    def gather(operand: np.ndarray) -> np.ndarray:
+        is_plain = operand.shape == shape and operand.flags.c_contiguous
+        return operand.take(places) if is_plain else np.broadcast_to(operand, shape)[rows, columns]
+
+    return list(map(gather, operands))
 
 
 def _is_large(matrix: Any) -> bool:
@@ -38,10 +47,10 @@ def _is_large(matrix: Any) -> bool:
 
 def entrywise(function: Callable[..., Any], operands: tuple[Any, ...], is_sparse: bool) -> Any:
     shape = operands[0].shape
-    if is_sparse and (places := sparse.support(operands[0])) is not None:
+    if is_sparse and (places := sparse.support(operands[0], LISTED_SHARE)) is not None:
         values = function(*_gathered(operands, places))
         result = arrays.aligned(shape, values.dtype)
-        result[places] = values
+        result.put(places, values)
         return result
     if not _is_large(operands[0]):
         return function(*operands)
@@ -55,8 +64,15 @@ def entrywise(function: Callable[..., Any], operands: tuple[Any, ...], is_sparse
     return tuple(results) if isinstance(parts, tuple) else results[0]
 
 
+def patched(matrix: np.ndarray, is_due: np.ndarray, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    if (places := sparse.support(is_due, 2 * LISTED_SHARE)) is None:
+        return entrywise(function, operands, False)
+    matrix.put(places, function(*_gathered(operands, places)))
+    return matrix
+
+
 def reduce(ufunc: np.ufunc, function: Callable[..., Any], operands: tuple[Any, ...], is_sparse: bool) -> Any:
-    if is_sparse and (places := sparse.support(operands[0])) is not None:
+    if is_sparse and (places := sparse.support(operands[0], LISTED_SHARE)) is not None:
         return ufunc.reduce(function(*_gathered(operands, places)))
     if not _is_large(operands[0]):
         return ufunc.reduce(function(*operands), None)

@@ -10,28 +10,28 @@ from . import arrays, dense
 SPARSE_FROM_SIZE = 200
 """Below this size, listing the entries costs more than it saves."""
 SPARSE_SHARE = 0.05
-"""A matrix with more than this share of nonzero entries is quicker to treat as dense."""
-FEWEST_ELIMINATED = 60
+"""A matrix with more than this share of nonzero entries is quicker to multiply and to invert as a dense one."""
+ROUNDS_FROM_SIZE = 600
+"""Below this size the dense inverse takes less time than a round's bookkeeping."""
+FEWEST_ELIMINATED = 100
 """A round that takes out fewer variables costs more than it saves of the dense inverse."""
 PANEL_BYTES = 4 << 20
 """A product goes through the dense factor in panels of columns that stay in the cache."""
 
 
-def support(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows and columns of the nonzero entries, if listing them pays."""
+def support(matrix: np.ndarray, most_share: float) -> np.ndarray | None:
+    """The flat positions of the nonzero entries, if there are few enough."""
     if matrix.ndim != 2 or len(matrix) < SPARSE_FROM_SIZE:
         return None
     is_nonzero = matrix != 0
-    if np.count_nonzero(is_nonzero) > SPARSE_SHARE * matrix.size:
-        return None
-    return np.divmod(np.flatnonzero(is_nonzero), matrix.shape[1])
+    return None if np.count_nonzero(is_nonzero) > most_share * matrix.size else np.flatnonzero(is_nonzero)
 
 
 def _compressed(matrix: np.ndarray) -> Any:
-    if (places := support(matrix)) is None:
+    if (places := support(matrix, SPARSE_SHARE)) is None:
         return None
-    starts = np.searchsorted(places[0], np.arange(len(matrix) + 1))
-    return csr_array((matrix[places], places[1], starts), shape=matrix.shape)
+    starts = np.searchsorted(places, np.arange(len(matrix) + 1) * len(matrix))
+    return csr_array((matrix.take(places), places % len(matrix), starts), shape=matrix.shape)
 
 
 def _times(left: Any, right: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -70,7 +70,8 @@ def _unlinked(matrix: Any) -> np.ndarray:
 
 def _eliminate(matrix: np.ndarray) -> tuple[list[_Round], np.ndarray]:
     """The rounds that pay, and the dense complement that they leave."""
-    rounds, left, variables = [], _compressed(matrix), np.arange(len(matrix))
+    left = _compressed(matrix) if len(matrix) >= ROUNDS_FROM_SIZE else None
+    rounds, variables = [], np.arange(len(matrix))
     while left is not None and left.nnz <= SPARSE_SHARE * len(variables) ** 2 and (left.diagonal() > 0).all():
         is_taken = _unlinked(left)
         is_taken[-1] &= not is_taken.all()

@@ -1,0 +1,36 @@
+"""Seeded tables for the benchmarks that need no outside data."""
+
+import numpy as np
+
+
+def standardised(samples):
+    return (samples - samples.mean(axis=0)) / samples.std(axis=0)
+
+
+def table(size, seed=0):
+    """Samples with neighbours that depend on each other, and a few common factors."""
+    rng, count = np.random.default_rng([seed, size]), max(2 * size, 200)
+    noise = rng.standard_normal((count, size + 2))
+    loadings = rng.standard_normal((size // 20 + 1, size)) * (rng.random((size // 20 + 1, size)) < 20 / (size + 20))
+    factors = rng.standard_normal((count, len(loadings))) @ loadings
+    return standardised(noise[:, 2:] + 0.6 * noise[:, 1:-1] + 0.3 * noise[:, :-2] + factors)
+
+
+def correlation(size, seed=0):
+    return np.corrcoef(table(size, seed).T)
+
+
+def chain(size, count=500):
+    samples = np.random.default_rng(size).standard_normal((size, count))
+    for variable in range(1, size):
+        samples[variable] += 0.5 * samples[variable - 1]
+    return standardised(samples.T)
+
+
+def random_graph(size, count=500):
+    """Each variable is noise plus two earlier ones, so that the true precision is sparse and has no band."""
+    rng = np.random.default_rng(size)
+    samples = rng.standard_normal((size, count))
+    for variable in range(2, size):
+        samples[variable] += rng.choice([-0.35, 0.35], 2) @ samples[rng.choice(variable, 2, replace=False)]
+    return standardised(samples.T)

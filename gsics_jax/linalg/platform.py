@@ -1,0 +1,59 @@
+"""The choice between the CPU's branch of a compiled program and that of a GPU or TPU."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+T = TypeVar("T")
+
+# A user context is part of the key of JAX's caches, so each branch gets programs of its own.
+_IS_FORCED = jax.make_user_context(default_value=os.environ.get("GSICS_ACCELERATOR_BRANCH", "0") not in ("", "0"))
+
+
+@contextlib.contextmanager
+def accelerator_branch() -> Iterator[None]:
+    """Within this context, solves take the branch for a GPU or TPU on any device, and none runs on the host.
+
+    Use it to test that branch on a CPU, and to export a batched solve from a CPU for an accelerator. Put the whole
+    transformed call inside. `GSICS_ACCELERATOR_BRANCH=1` in the environment does the same for a process.
+    """
+    with _IS_FORCED(True):
+        yield
+
+
+def is_forced() -> bool:
+    return _IS_FORCED.value
+
+
+def expects_accelerator() -> bool:
+    """For choices that change the speed alone, and must be made while tracing, before the platform is known."""
+    return is_forced() or jax.default_backend() != "cpu"
+
+
+def by_platform(*operands: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """Only the branch for the platform is compiled."""
+    return default(*operands) if is_forced() else lax.platform_dependent(*operands, cpu=cpu, default=default)
+
+
+def library_call(function: Callable[..., T], *operands: Any) -> T:
+    """On a CPU a batch runs member by member, since several batched LAPACK calls in one program can deadlock."""
+    return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
+
+
+def batched_well(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap` a CPU takes the members in turn, so that each has its own steps and branches and stays in the cache.
+
+    The function must read no traced value but its arguments, and cannot be differentiated.
+    """
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> T:
+        return (function if expects_accelerator() else sequential_vmap(function))(*arguments)
+
+    return run
