@@ -57,6 +57,8 @@ def like(table: Any, values: np.ndarray, index: Any) -> Any:
 
 def mean_of_present(values: Values) -> Float[np.ndarray, " p"]:
     """Zero for an empty column."""
+    if not np.isnan(mean := values.mean(axis=0)).any():
+        return mean
     return np.nansum(values, axis=0) / np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
 
 
