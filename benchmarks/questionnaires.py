@@ -1,0 +1,95 @@
+"""Polychoric correlations against lavaan, and the bootstrap against a loop over qgraph's EBICglasso.
+
+python -m benchmarks.questionnaires [polychoric] [bootstrap]
+"""
+
+import sys
+import time
+
+import jax
+import numpy as np
+
+import gsics_jax as gs
+from benchmarks.common import (
+    SHARED,
+    has_r_package,
+    machine,
+    median_seconds,
+    print_header,
+    print_row,
+    require_cases,
+    run_r,
+)
+
+RESAMPLES, PENALTIES = 1000, 100
+RESAMPLES_IN_R = {"pearson": 50, "polychoric": 50}
+
+LAVAAN = """
+items <- as.data.frame(x)
+invisible(lavaan::lavCor(items[1:3], ordered = names(items)[1:3]))
+seconds <- system.time(r <- lavaan::lavCor(items, ordered = names(items)))[["elapsed"]]
+"""
+QGRAPH = """
+suppressMessages(library(qgraph))
+fit <- function(rows) {
+    items <- as.data.frame(x[rows, ])
+    r <- if (ordinal) unclass(lavaan::lavCor(items, ordered = names(items))) else cor(items)
+    suppressWarnings(EBICglasso(r, nrow(x), nlambda = penalties, verbose = FALSE))
+}
+invisible(fit(rows[1, ]))
+seconds <- system.time(nets <- apply(rows, 1, fit))[["elapsed"]]
+"""
+
+
+def complete_bfi():
+    table = np.load(SHARED / "data" / "bfi.npz")["data"]
+    return table[~np.isnan(table).any(axis=1)]
+
+
+def generated_items(samples, size):
+    """Ratings from 1 to 6 on ten factors, with thresholds of each item's own."""
+    generator = np.random.default_rng(0)
+    latent = generator.standard_normal((samples, 10))[:, np.arange(size) % 10] + generator.standard_normal(
+        (samples, size)
+    )
+    cuts = np.linspace(-1.8, 1.8, 5) + generator.normal(0, 0.5, (size, 1))
+    return 1.0 + (latent[:, :, None] > cuts).sum(axis=2)
+
+
+def polychoric():
+    print_header("table", "lavaan, s", "gsics_jax, s", "ratio", "largest difference")
+    for name, table in {"bfi, 2436 x 25": complete_bfi(), "generated, 2436 x 200": generated_items(2436, 200)}.items():
+        (theirs,), expected = run_r(LAVAAN, {"x": table}, ["seconds", "r"])
+        ours = median_seconds(lambda table=table: gs.data.correlation(table, "polychoric"), 3)
+        print_row(
+            name, theirs, ours, theirs / ours, abs(gs.data.correlation(table, "polychoric").ravel() - expected).max()
+        )
+
+
+def bootstrap():
+    """R gets the first of the same resamples, and its time is scaled up. Ours includes the compilation."""
+    table = complete_bfi()
+    print_header("correlation", "qgraph, s", "gsics_jax, s", "ratio", "median difference", "failures")
+    for method, count in RESAMPLES_IN_R.items():
+        generator = np.random.default_rng(0)
+        rows = np.array([generator.integers(len(table), size=len(table)) for _ in range(count)])
+        inputs = {"x": table, "rows": rows + 1, "ordinal": method == "polychoric", "penalties": PENALTIES}
+        (seconds,), nets = run_r(QGRAPH, inputs, ["seconds", "nets"])
+        jax.clear_caches()
+        start = time.perf_counter()
+        result = gs.bootstrap(table, resamples=RESAMPLES, method=method, rhos=PENALTIES)
+        ours, theirs = time.perf_counter() - start, seconds * RESAMPLES / count
+        expected = nets.reshape(count, 25, 25)[:, *np.triu_indices(25, 1)]
+        difference = np.median(abs(result.partial_correlations[:count].toarray() - expected).max(axis=1))
+        print_row(method, theirs, ours, theirs / ours, difference, result.failures)
+
+
+if __name__ == "__main__":
+    require_cases()
+    if not (has_r_package("lavaan") and has_r_package("qgraph")):
+        raise SystemExit("This benchmark needs R with lavaan and qgraph.")
+    jax.config.update("jax_enable_x64", True)
+    print(machine())
+    for part in (polychoric, bootstrap):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
