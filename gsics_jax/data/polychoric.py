@@ -19,8 +19,10 @@ _LEAST_PROBABILITY = 1.5e-8
 """lavaan's floor. A cell's probability is a difference, and far below this it is rounding error."""
 _FAR = 9.0
 """A threshold with no mass beyond it, which keeps infinities out of the formulas."""
-_LAST_STEP, _LAST_BRACKET, _MOST_STEPS = 1e-5, 1e-8, 60
-"""After a Newton step this short the error is about its square. Bisection alone needs 28 steps."""
+_LAST_STEP, _LAST_BRACKET, _MOST_STEPS = 1e-5, 1e-7, 60
+"""After a Newton step this short the error is about its square. Bisection alone needs 25 steps."""
+_FLAT_SLOPE, _FLAT_CURVATURE = 1e-6, 1e-3
+"""A true maximum bends far more than this, even for two rare items."""
 _ENTRIES_AT_ONCE = 100_000
 """Keeps the work arrays in the cache."""
 
@@ -93,12 +95,13 @@ def _maximum(derivatives: Derivatives, start: Vector) -> Vector:
             break
         current = estimates[active]
         slope, curvature = derivatives(current, active)
-        # Far out, the likelihood is flat to rounding, and its supremum is at the end.
-        is_rising = np.where(slope == 0, current > 0, slope > 0)
+        # A likelihood that has levelled off has its supremum at the end.
+        is_flat = (abs(slope) < _FLAT_SLOPE) & (abs(curvature) < _FLAT_CURVATURE)
+        is_rising = np.where(is_flat, current > 0, slope > 0)
         low, high = np.where(is_rising, current, low), np.where(is_rising, high, current)
         with np.errstate(all="ignore"):
             newton = current - slope / curvature
-        is_sound = (curvature < 0) & (low <= newton) & (newton <= high)
+        is_sound = ~is_flat & (curvature < 0) & (low <= newton) & (newton <= high)
         estimates[active] = np.where(is_sound, newton, (low + high) / 2)
         is_open = np.where(is_sound, abs(newton - current) > _LAST_STEP * (1 - current**2), high - low > _LAST_BRACKET)
         low, high, active = low[is_open], high[is_open], active[is_open]

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -43,7 +44,7 @@ def bootstrap(
     """Estimate a graph, and again from each resample of the rows, to show how stable its edges are.
 
     Each resample has its own correlations and, unless `rho` is given, its own grid and choice of rho. The rows must be
-    independent samples.
+    independent samples. The resamples are solved in float64, whatever JAX's setting.
 
     Args:
         table: A table of samples by variables.
@@ -87,10 +88,13 @@ def bootstrap(
         rho = float(inputs.scalar(rho, "rho", float))
         recipe, solution = _Recipe(select, [rho], gamma), _at_given_rho(family, rho)
 
-    points = len(grid_of(family, recipe.rhos))
-    family = family.expecting(resamples * points * _PATHS[select])
-    estimates = recipe.estimates(whole, family, resamples, np.random.default_rng(seed))
-    result = _gathered(progress_bar(estimates, description="resamples", total=resamples, show=progress), solution, rho)
+    solves = resamples * len(grid_of(family, recipe.rhos)) * _PATHS[select]
+    # In float32, small penalties would fail now and then, and that would bias the choice.
+    with jax.enable_x64(True):
+        family = Family.of(np.asarray(family.cov, float), weights, options | {"zeros": zeros}).expecting(solves)
+        estimates = recipe.estimates(whole, family, resamples, np.random.default_rng(seed))
+        shown = progress_bar(estimates, description="resamples", total=resamples, show=progress)
+        result = _gathered(shown, solution, rho)
     messages = list(whole.repairs.accounts("resample", whole.names))
     if result.failures:
         messages.append(f"{result.failures:,} of {resamples:,} resamples did not converge, and are left out. {_REMEDY}")

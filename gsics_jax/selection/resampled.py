@@ -11,7 +11,7 @@ from ..data.edges import Edges
 from ..solution import Solution
 
 LEVEL = 0.95
-_ENTRIES_AT_ONCE = 1_000_000
+_ENTRIES_AT_ONCE = 250_000
 """The most that is made dense to take quantiles."""
 
 Square = Float[np.ndarray, "p p"]

@@ -26,6 +26,8 @@ LARGEST_SIZE = 200
 """Above this, the host's overhead is a small part of a solve, and one solve uses the cores."""
 _SHARE_SKIPPED = 0.95
 """Of the points that the first task could have skipped. The margin spares nearly all the others a second walk."""
+_COMPILER_OPTIONS = (program.QUICK_TO_COMPILE or {}) | {"xla_backend_optimization_level": 1}
+"""The lower level compiles a third sooner, and the walk runs no slower."""
 _QUEUED_PER_CORE = 4
 _ENTRIES_DRAWN_AHEAD = 500_000
 
@@ -61,7 +63,7 @@ class _Walked(NamedTuple):
     """The EBIC of each point without the cost of its edges. NaN where it was skipped or failed."""
 
 
-@jax.jit(static_argnames="settings", compiler_options=program.QUICK_TO_COMPILE)
+@jax.jit(static_argnames="settings", compiler_options=_COMPILER_OPTIONS)
 def _walk(task: Task, start: Count, arrays: Any, settings: Any) -> _Walked:
     weights, zeros, init, options = eqx.combine(arrays, jax.tree.unflatten(*settings))
     family = Family(task.cov, weights, zeros, init, None, options)
@@ -91,7 +93,7 @@ def least_ebics(family: Family, tasks: Iterable[Task]) -> Iterator[Estimate | No
     def walk(task: Task, start: int) -> _Walked:
         # On a clipped matrix the misfit need not be monotone.
         start = start if np.array_equal(task.cov, task.scored) else 0
-        with jax.enable_x64(bool(family.dtype == np.float64)):  # A thread does not inherit it.
+        with jax.enable_x64(True):  # A thread does not inherit it.
             walked = jax.tree.map(np.asarray, _walk(task, np.int32(start), arrays, (structure, tuple(leaves))))
         return walked if not start or walked.misfits[start] > walked.score else walk(task, 0)
 

@@ -83,7 +83,7 @@ def test_a_small_mixed_table_with_a_rare_item_matches_lavaan(seed):
     if not has_r_package("lavaan"):
         pytest.skip("R with lavaan is absent")
     table = mixed(seed, n=80)
-    table["b"] = (table.a == 1) & (np.arange(80) % 9 == 0)
+    table["b"] = table.index.isin(table.index[table.a == 1][:3])
     code = "x <- as.data.frame(x); r <- suppressWarnings(lavaan::lavCor(x, ordered = names(x)[1:4]))"
     (expected,) = run_r(code, {"x": table}, ["r"])
     np.testing.assert_allclose(data.correlation(table, "polychoric"), expected.reshape(6, 6), atol=1e-3)

@@ -96,10 +96,10 @@ def test_a_matrix_penalty_known_zeros_and_raw_units_reach_every_resample():
     np.testing.assert_allclose(np.diag(result.solution.covariance), RATINGS.var(ddof=0), rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["pearson", "polychoric"])
-def test_a_rare_item_has_no_edges_where_it_is_absent(method):
+@pytest.mark.parametrize(("method", "rho"), [("pearson", 0.02), ("polychoric", 0.5)])
+def test_a_rare_item_has_no_edges_where_it_is_absent(method, rho):
     table = RATINGS.assign(rare=np.arange(300) == RATINGS.a.argmax())
-    result, said = caught_text(lambda: gs.bootstrap(table, 0.05, resamples=8, method=method))
+    result, said = caught_text(lambda: gs.bootstrap(table, rho, resamples=8, method=method))
     is_absent = [not part.rare.any() for part in resampled(table, 8)]
     assert result.failures == 0 and "'rare'" in said and 0 < sum(is_absent) < 8
     assert (result.strengths[:, 6] == 0).tolist() == is_absent

@@ -250,4 +250,9 @@ def _find_separator(sample: list[str], is_expected: Callable[[str], bool]) -> st
             return (share if share > 0.3 else 0, 0)
         return share, sum(map(len, rows))
 
-    return max(SEPARATORS, key=merit)
+    best = max(SEPARATORS, key=merit)
+    if best == " " and 2 * sum("\t" in line.strip() for line in sample) > len(sample):
+        # Names such as 'Item 1' speak for spaces too, but only numbers side by side prove them.
+        cells = (cell for line in sample for cell in line[:_SAMPLE_CHARACTERS].split("\t"))
+        return " " if any(sum(map(is_expected, cell.split())) > 1 for cell in cells) else "\t"
+    return best

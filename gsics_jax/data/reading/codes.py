@@ -75,7 +75,9 @@ def note_missing_codes(table: Table, odd_rows: list[int], notes: list[str]) -> N
         cells = int((values[:, columns] == code).sum())
         alike = np.count_nonzero((outliers / code > 1 / _BAND) & (outliers / code < _BAND))
         numbers_in_band = (_BAND - 1 / _BAND) * abs(code) * (1 if code.is_integer() else 100)
-        if min((alike + _PRIOR_OUTLIERS) / numbers_in_band, 1) ** cells > _CHANCE:
+        # Small counts reach 7 or 8 by a leap now and then, but seldom twice in one column.
+        evidence = cells - len(columns) if code in (7, 8) else cells
+        if min((alike + _PRIOR_OUTLIERS) / numbers_in_band, 1) ** evidence > _CHANCE:
             continue
         others = np.setdiff1d(np.flatnonzero((values == code).any(axis=0)), columns)
         notes.append(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..messages import BadInput, listing, quoted
+from ..messages import BadInput, count, listing, quoted
 from . import numerals
 from .cells import Grid, Reading, Row, clean_name
 from .layout import distinct
@@ -98,14 +98,15 @@ def _spaced_lines(rows: list[Row]) -> list[_Line]:
         is_label = [not is_entry(word) and word.lower() not in numerals.MISSING for word in words]
         end = max((place + 1 for place, is_word in enumerate(is_label) if is_word), default=0)
         lines.append(_Line(row.number, " ".join(words[:end]), words[end:]))
-    # In 'Item 1' and 'Item 2', the number belongs to the name.
-    stems = {one.label for one, other in itertools.pairwise(lines) if one.label == other.label}
-    return [
-        _Line(number, f"{label} {cells[0]}", cells[1:])
-        if label in stems and cells and cells[0].isdigit()
-        else _Line(number, label, cells)
-        for number, label, cells in lines
-    ]
+    # The number of 'Item 1' belongs to the name if the next name is 'Item' too, or if other rows start otherwise.
+    stems = {name for name, following in itertools.pairwise(_name_in(line.label) for line in lines) if name == following}
+    is_whole = [bool(line.label and line.cells) and line.cells[0].isdigit() for line in lines]
+    is_large = [whole and int(line.cells[0]) > 1 for whole, line in zip(is_whole, lines, strict=True)]
+    is_seldom = 2 * sum(is_large) < sum(bool(line.cells) for line in lines)
+    for place, (number, label, cells) in enumerate(lines):
+        if (is_whole[place] and _name_in(label) in stems) or (is_large[place] and is_seldom):
+            lines[place] = _Line(number, f"{label} {cells[0]}", cells[1:])
+    return lines
 
 
 def _delimited_lines(rows: list[Row]) -> list[_Line]:
@@ -125,8 +126,9 @@ def _variable_lines(lines: list[_Line], titles: list[str], is_spaced: bool) -> l
     """One line for each variable, without those of means, p-values, headings and notes."""
     of_spss = [line._replace(label=found[1]) for line in lines if (found := _SPSS_COEFFICIENT.fullmatch(line.label))]
     kept: dict[str, _Line] = {}
-    for line in of_spss or lines:
-        label = clean_name(line.label)
+    # In a factor analysis, SPSS heads a block of rows 'Correlation', and the next 'Sig.'.
+    for line in of_spss or itertools.takewhile(lambda line: not line.label.startswith("Sig. ("), lines):
+        label = clean_name(line.label if kept else line.label.removeprefix("Correlation "))
         is_listed = label in titles or bool(_NUMBERED_NAME.fullmatch(label))
         if not label or not (
             is_listed or (line.cells and not _REMARK.fullmatch(label) and not _STATISTIC.fullmatch(label))
@@ -155,6 +157,11 @@ def _split(grid: Grid) -> tuple[list[str], list[_Line], bool]:
     return [clean_name(cell) for cell in headers[0].cells if cell] if headers else [], lines, is_spaced
 
 
+def _out_of_step(lines: list[_Line]) -> list[_Line]:
+    """The lines that are too long or too short for a lower triangle, with or without its diagonal."""
+    return [line for row, line in enumerate(lines) if len(line.cells) - row not in (0, 1)]
+
+
 def _aligned(lines: list[_Line], titles: list[str], is_spaced: bool, notes: list[str]) -> list[_Line] | None:
     """A line for every variable, with a cell for every variable. None if the lines make no square."""
     names = [_name_in(line.label) for line in lines]
@@ -180,10 +187,13 @@ def _aligned(lines: list[_Line], titles: list[str], is_spaced: bool, notes: list
         rows = [[""] * (size - len(line.cells)) + line.cells for line in lines]
     elif is_spaced and lengths == [size - 1] * size:
         rows = [[*line.cells[:row], "", *line.cells[row:]] for row, line in enumerate(lines)]
-    elif (
-        is_spaced and lengths != [size] * size and any(length - row not in (0, 1) for row, length in enumerate(lengths))
-    ):
-        return None
+    elif is_spaced and lengths != [size] * size and (odd := _out_of_step(lines)):
+        if 2 * len(odd) >= size:
+            return None
+        raise BadInput(
+            f"Row {odd[0].number} ({quoted(odd[0].label)}) has {count(len(odd[0].cells), 'value')}, which does not "
+            "fit the triangle. If a value is missing, add it. If names hold numbers, part the cells by tabs or commas."
+        )
     else:
         lacks_first = (
             not is_spaced

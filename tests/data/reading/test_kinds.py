@@ -126,7 +126,7 @@ def test_a_row_of_metadata_is_named_and_the_advice_removes_it(read, table, above
     assert f"row {rows[0]} (" in said and f"skip_rows={rows}" in said and "na=" not in said
     frame, said = read(content, skip_rows=rows)
     np.testing.assert_array_equal(frame, table[NAMES])
-    assert "metadata" not in said
+    assert "Unlike" not in said
 
 
 def in_rows(corner, ids, samples=None):

@@ -146,7 +146,7 @@ def test_every_printed_form_gives_the_clean_matrix(read, form):
 @pytest.mark.parametrize("separator", ["\t", "  "])
 def test_the_correlations_of_spss_are_picked_from_its_p_values_and_counts(read, separator):
     rows = [["Correlations"], ["", "", *NAMES]]
-    for name, row in zip(NAMES, CLEAN, strict=True):
+    for name, row in zip(NAMES, CLEAN.tolist(), strict=True):
         rows += [[name, "Pearson Correlation", *("1" if r == 1 else f"{r:.3f}" + "**" * (abs(r) > 0.4) for r in row)]]
         rows += [["", "Sig. (2-tailed)", *("" if r == 1 else "<.001" for r in row)], ["", "N", *["40"] * 4]]
     rows += [["**. Correlation is significant at the 0.01 level (2-tailed)."]]
@@ -168,7 +168,7 @@ def test_the_habits_of_journals_in_every_combination(read, separator, names):
         def cell(row, column, side=side, diagonal=diagonal, has_stars=has_stars):
             if row == column or side == ("upper" if column < row else "lower"):
                 return diagonal if row == column else ""
-            value = CLEAN[row, column]
+            value = float(CLEAN[row, column])
             return f"{value:.2f}".replace("0.", ".").replace("-", "\u2212") + "**" * (has_stars and abs(value) > 0.3)
 
         labels = [f"{row}. {name}" for row, name in enumerate(names, 1)] if is_numbered else names
