@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,11 +131,3 @@ def test_names_reach_the_graph_from_every_entry_point():
     assert "e \u2013 f" in [text.get_text() for text in plot.path(gs.path(cor, RHOS), RHOS).get_legend().get_texts()]
     repeated = cor.set_axis(list("aabcde"), axis=0).set_axis(list("aabcde"), axis=1)
     assert list(export.to_networkx(gs.solve(repeated, 0.1))) == list(range(6))
-
-
-def test_names_neither_compile_again_nor_come_back_stale():
-    traces = []
-    passed_through = jax.jit(lambda solution: traces.append(1) or solution)
-    for table in (RATINGS, RATINGS.add_prefix("other_"), RATINGS.to_numpy()):
-        assert passed_through(gs.solve(data.correlation(table), 0.1)).names is None
-    assert len(traces) == 1

@@ -99,7 +99,9 @@ def _spaced_lines(rows: list[Row]) -> list[_Line]:
         end = max((place + 1 for place, is_word in enumerate(is_label) if is_word), default=0)
         lines.append(_Line(row.number, " ".join(words[:end]), words[end:]))
     # The number of 'Item 1' belongs to the name if the next name is 'Item' too, or if other rows start otherwise.
-    stems = {name for name, following in itertools.pairwise(_name_in(line.label) for line in lines) if name == following}
+    stems = {
+        name for name, following in itertools.pairwise(_name_in(line.label) for line in lines) if name == following
+    }
     is_whole = [bool(line.label and line.cells) and line.cells[0].isdigit() for line in lines]
     is_large = [whole and int(line.cells[0]) > 1 for whole, line in zip(is_whole, lines, strict=True)]
     is_seldom = 2 * sum(is_large) < sum(bool(line.cells) for line in lines)
@@ -130,7 +132,7 @@ def _variable_lines(lines: list[_Line], titles: list[str], is_spaced: bool) -> l
     for line in of_spss or itertools.takewhile(lambda line: not line.label.startswith("Sig. ("), lines):
         label = clean_name(line.label if kept else line.label.removeprefix("Correlation "))
         is_listed = label in titles or bool(_NUMBERED_NAME.fullmatch(label))
-        if not label or not (
+        if not label.strip("-:_ ") or not (
             is_listed or (line.cells and not _REMARK.fullmatch(label) and not _STATISTIC.fullmatch(label))
         ):
             continue
@@ -148,7 +150,7 @@ def _split(grid: Grid) -> tuple[list[str], list[_Line], bool]:
     rows = [Row(row.number, " ".join(row.cells).split()) for row in grid.rows] if is_spaced else grid.rows
     headers = [row for row in rows if _is_numbered_header(row)]
     lines = (_spaced_lines if is_spaced else _delimited_lines)([row for row in rows if row not in headers])
-    body = [line for line in lines if line.label and line.cells and not _REMARK.fullmatch(line.label)]
+    body = [line for line in lines if line.label.strip("-:_ ") and line.cells and not _REMARK.fullmatch(line.label)]
     if body and not headers:
         names = {_name_in(line.label) for line in body}
         above = [row for row in rows if row.number < body[0].number]
