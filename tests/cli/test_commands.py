@@ -18,7 +18,8 @@ from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_wine
 
 import gsics_jax as gs
-from gsics_jax import cli
+from benchmarks.common import SHARED
+from gsics_jax import cli, export
 from gsics_jax.cli import files
 from gsics_jax.cli.commands import gsics
 from gsics_jax.cli.errors import CannotWrite
@@ -161,6 +162,14 @@ def test_names_stay_text_everywhere():
         ("data.csv --rho -1", 2, "zero or more"),
         ("data.csv --rho 0,1", 2, "such as 0.1"),
         ("data.csv --rho 0.1 --gamma 1", 2, "does not go with --rho"),
+        ("data.csv --rho 0.1 --grid 9", 2, "does not go with --rho"),
+        ("data.csv --select cv --gamma 1", 2, "belongs to EBIC"),
+        ("data.csv --select stars --covariance --samples 9", 2, "needs the samples"),
+        ("data.csv --correlation spearman --no-standardize", 2, "has no units"),
+        ("data.csv --covariance --rho 1 --bootstrap 9", 2, "does not go with --covariance"),
+        ("data.csv --transform log --edges e.csv", 3, "needs values above zero, but column"),
+        ("data.csv --columns a,z --edges e.csv", 3, "--columns names 'z'"),
+        ("data.csv --skip-rows 2-31 --select cv --correlation spearman --edges e.csv", 3, "Use --select ebic"),
         ("data.csv --covariance", 2, "--samples"),
         ("data.csv --samples 9", 2, "goes with --covariance"),
         ("data.csv --covariance --rho 1 --missing pairwise", 2, "does not go with --covariance"),
@@ -236,17 +245,110 @@ def in_a_process(line, before="", **environment):
     return subprocess.run(command, env=inherited | environment, capture_output=True, text=True, check=True)
 
 
-def test_the_version_needs_no_table_or_picture_library():
-    report = "import atexit, sys; atexit.register(lambda: print({'pandas', 'matplotlib'} & set(sys.modules)))"
-    assert in_a_process("--version", report).stdout == f"gsics {gs.__version__}\nset()\n"
+def test_the_version_is_the_package_s():
+    assert run("--version").stdout == f"gsics {gs.__version__}\n"
 
 
 @pytest.mark.slow
 def test_a_second_run_finds_its_programs_in_the_cache(folder):
-    DATA.add_prefix("é").to_csv("data.csv", index=False)
+    # A small problem compiles nothing.
+    pd.DataFrame(np.random.default_rng(0).standard_normal((200, 300))).add_prefix("é").to_csv("data.csv", index=False)
     environment = {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONIOENCODING": "ascii"}
-    first = in_a_process("fit data.csv --rho 0.1", **environment)
+    first = in_a_process("fit data.csv --rho 0.15", **environment)
     programs = set((folder / "cache" / "gsics-jax").iterdir())
     assert programs and "converged" in first.stdout and not first.stderr
-    in_a_process("fit data.csv --rho 0.2", **environment)
+    in_a_process("fit data.csv --rho 0.16", **environment)
     assert set((folder / "cache" / "gsics-jax").iterdir()) == programs
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "twin", "hint"),
+    [
+        ("items_missing_code.csv", "--na 999 --missing listwise", "items_complete_rows.csv", "--na 999"),
+        ("items_code_row.csv", "--skip-rows 2", "items.csv", "--skip-rows 2"),
+        ("taxa_in_rows.tsv", "--transpose", "items.csv", "--transpose"),
+        *((f"returns_{kind}.csv", "", "returns.csv", "") for kind in ("percent", "dollars")),
+        *(
+            (f"matrix_{kind}", "--covariance", "matrix.csv --covariance", "")
+            for kind in (
+                "console.txt",
+                "dashes.csv",
+                "no_diagonal.csv",
+                "numbered.csv",
+                "reliabilities.csv",
+                "stars.csv",
+            )
+        ),
+    ],
+)
+def test_an_awkward_file_gives_the_graph_of_its_clean_twin(cases, name, options, twin, hint):
+    inputs = SHARED / "inputs"
+    assert not hint or hint in run(f"fit {inputs / name} --rho 0.2").stderr
+    summary = record(f"{inputs / name} {options} --rho 0.2 --partial-correlations found.npy")
+    clean = record(f"{inputs / twin} --rho 0.2 --partial-correlations clean.npy")
+    np.testing.assert_allclose(np.load("found.npy"), np.load("clean.npy"), atol=1e-6)
+    assert not summary["warnings"] and (summary["names"] == clean["names"] or options == "--transpose")
+
+
+def partial_correlations(cor, rho):
+    precision = reference(cor, rho)
+    return 2 * np.eye(len(precision)) - precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
+
+
+POSITIVE = np.exp(DATA / 2).round(3)
+POSITIVE.loc[7, "c"] = np.nan
+
+
+@pytest.mark.parametrize(
+    ("options", "cor"),
+    [
+        ("--correlation spearman --missing pairwise", POSITIVE.corr("spearman")),
+        ("--transform log --missing listwise", np.log(POSITIVE).dropna().corr()),
+        ("--transform returns --missing listwise", np.log(POSITIVE).diff().dropna().corr()),
+        (
+            "--transform clr --drop c",
+            np.log1p(POSITIVE.drop(columns="c")).apply(lambda row: row - row.mean(), 1).corr(),
+        ),
+        ("--columns a,d:f", POSITIVE[list("adef")].corr()),
+    ],
+)
+def test_correlations_and_transforms_match_pandas(options, cor):
+    POSITIVE.to_csv("data.csv", index=False)
+    run(f"fit data.csv --rho 0.1 {options} --partial-correlations p.csv")
+    expected = pd.DataFrame(partial_correlations(cor, 0.1), cor.index, cor.columns)
+    pd.testing.assert_frame_equal(pd.read_csv("p.csv", index_col=0), expected, atol=5e-4)
+
+
+@pytest.mark.filterwarnings("ignore::gsics_jax.SelectionWarning")
+@pytest.mark.parametrize(("select", "function"), [("cv", gs.select_cv), ("stars", gs.select_stars)])
+def test_the_other_criteria_get_the_method_the_grid_and_the_seed(select, function):
+    table = DATA.assign(**{name: DATA[name].rank() // 12 for name in "abcd"})
+    table.to_csv("data.csv", index=False)
+    summary = record(f"data.csv --select {select} --grid 3 --seed 4 --correlation polychoric")
+    expected = function(table, rhos=3, seed=4, method="polychoric")
+    np.testing.assert_allclose(np.array(summary["selection"]["scores"], float), expected.scores, atol=1e-6)
+    assert summary["selection"]["criterion"] == select and "'e', 'f'" in summary["notes"][0]
+
+
+def test_a_grid_of_100_gives_the_edges_of_qgraph(cases):
+    np.save("bfi.npy", np.load(SHARED / "data" / "bfi.npz")["data"])
+    assert [record(f"bfi.npy --missing listwise {grid}")["edges"] for grid in ("--grid 100", "")] == [158, 161]
+
+
+@pytest.mark.filterwarnings("ignore::gsics_jax.SelectionWarning")
+def test_the_bootstrap_adds_its_columns_to_the_same_edges():
+    run("fit data.csv --grid 5 --gamma 0 --edges plain.csv")
+    line = "data.csv --grid 5 --gamma 0 --bootstrap 6 --seed 2"
+    summary = record(f"{line} --edges e.csv --graphml g.graphml")
+    expected, edges = gs.bootstrap(DATA, resamples=6, seed=2, rhos=5, gamma=0), pd.read_csv("e.csv")
+    pd.testing.assert_frame_equal(edges.iloc[:, :4], pd.read_csv("plain.csv"))
+    pd.testing.assert_frame_equal(edges, export.to_frame(expected), atol=1e-5)
+    np.testing.assert_allclose(summary["bootstrap"]["strength_upper"], expected.strength_interval()[1], atol=1e-5)
+    assert nx.read_graphml("g.graphml")[edges.source[0]][edges.target[0]]["lower"] == pytest.approx(edges.lower[0])
+    assert f"[{edges.lower[0]:+.3f}, {edges.upper[0]:+.3f}]" in run(f"fit {line}").stdout
+
+
+def test_a_plain_fit_imports_no_slow_library():
+    slow = "{'pandas', 'matplotlib', 'networkx', 'openpyxl', 'scipy.stats', 'scipy.optimize'}"
+    report = f"import atexit, sys; atexit.register(lambda: print({slow} & set(sys.modules)))"
+    assert in_a_process("fit data.csv --edges e.csv", report, XDG_CACHE_HOME="cache").stdout.endswith("set()\n")
