@@ -6,16 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from ..messages import BadInput, Doubt, count, either, quoted
-from . import printed
 from .binary import read_binary
 from .cells import Grid, Reading, clean_name, opened, read_grid
 from .columns import read_columns
 from .layout import distinct, find_layout
+from .printed import LEAST_RELIABILITY, NUMBERED, read_printed
+from .printed_cells import count_up, is_entry, number_of, without_numbers
 from .suspects import ROUNDING
 from .table import Table
-
-_LEAST_RELIABILITY = 0.5
-"""Journals seldom print a scale whose reliability is lower."""
 
 
 def read_covariance(path: Path, reading: Reading, notes: list[str]) -> Table:
@@ -26,7 +24,7 @@ def read_covariance(path: Path, reading: Reading, notes: list[str]) -> Table:
         if table := read_binary(stream, whole, notes, has_row_names=True):
             _complete(table, whole, notes)
         else:
-            table = _from_grid(read_grid(stream, whole, notes, printed.is_entry), whole, notes)
+            table = _from_grid(read_grid(stream, whole, notes, is_entry), whole, notes)
     names = table.names
     table.narrow(reading, notes)
     table.keep_rows(np.isin(names, table.names))
@@ -42,7 +40,7 @@ def _from_grid(grid: Grid, reading: Reading, notes: list[str]) -> Table:
         _complete(table, reading, found)
     except BadInput:
         of_print: list[str] = []
-        if not (table := printed.read_printed(grid, reading, of_print)):
+        if not (table := read_printed(grid, reading, of_print)):
             raise
         found = of_print
         _complete(table, reading, found)
@@ -55,7 +53,7 @@ def _from_grid(grid: Grid, reading: Reading, notes: list[str]) -> Table:
 def _doubt_diagonal(table: Table, notes: list[str]) -> None:
     """Bold type marks reliabilities in a journal, and is lost in a copy."""
     diagonal = np.diag(table.values)
-    if _LEAST_RELIABILITY <= diagonal.min() < 1 and abs(table.values).max() <= 1:
+    if LEAST_RELIABILITY <= diagonal.min() < 1 and abs(table.values).max() <= 1:
         notes.append(
             Doubt(
                 "The diagonal is below 1, and is read as variances. If it holds reliabilities, "
@@ -96,12 +94,12 @@ def _match_row_labels(table: Table, notes: list[str]) -> None:
     if not table.labels:
         return
     labels = distinct([clean_name(cell) for cell in table.labels[0].cells], [] if table.has_header else notes)
-    plain = printed.without_numbers(labels)
-    is_numbered = printed.count_up(table.names) and set(labels) != set(table.names)
+    plain = without_numbers(labels)
+    is_numbered = count_up(table.names) and not all(number_of(label) is not None for label in labels)
     if all(labels) and (not table.has_header or is_numbered or (plain != labels and table.names in (plain, labels))):
         table.names = distinct(plain, notes)
         if table.has_header:
-            notes.append("The variables are numbered, so their names are taken from the rows, without the numbers.")
+            notes.append(NUMBERED)
             _doubt_diagonal(table, notes)
     elif len(labels) > 1 and (labels[:-1] == table.names[1:] or labels[1:] == table.names[:-1]):
         raise BadInput("The rows are one variable out of step with the columns. Give the diagonal too.")

@@ -128,6 +128,14 @@ Variable;2;3;4;M;SD
 3. energy;;;-,48**;2,9;1,2
 4. focus;;;;3,0;1,0""",
     "upper, no last row": ",mood,energy,focus\nsleep,.33,.21,-.13\nmood,,.63,-.19\nenergy,,,-.48",
+    "short headings, no diagonal": ",M,SL,MO,EN,FO\nsleep\nmood,3,.33\nenergy,2,.21,.63\nfocus,3,-.13,-.19,-.48",
+    "headings in capitals": ",SLEEP,MOOD,ENERGY,FOCUS\nsleep\nmood,.33\nenergy,.21,.63\nfocus,-.13,-.19,-.48",
+    "numbers above only": "  1  2  3\nsleep\nmood .33\nenergy .21 .63\nfocus -.13 -.19 -.48",
+    "upper, numbers above only": "x,1,2,3,4\nsleep,,.33,.21,-.13\nmood,,,.63,-.19\nenergy,,,,-.48\nfocus,,,,",
+    "a column of sources": ",1.0,2.0,3.0,4.0,from\nsleep,-,,,,diary\nmood,.33,-,,,diary\nenergy,.21,.63,-,,app\n"
+    "focus,-.13,-.19,-.48,-,test",
+    "brackets through a spreadsheet": ",sleep,mood,energy,focus\nsleep,-0.81\nmood,0.33,-0.7\nenergy,0.21,0.63,-0.9\n"
+    "focus,-0.13,-0.19,-0.48,-0.85",
     "markdown": """
 | | M (SD) | 1. | 2. | 3. | 4. |
 |---|---|---|---|---|---|
@@ -162,8 +170,6 @@ def test_the_habits_of_journals_in_every_combination(read, separator, names):
         ["lower", "upper", "whole"], ["1.00", "\u2014", "", "(.85)"], [False, True], [False, True]
     )
     for side, diagonal, has_stars, is_numbered in habits:
-        if not is_numbered and names is not NAMES and separator == "   ":
-            continue  # Nothing tells where such names end.
 
         def cell(row, column, side=side, diagonal=diagonal, has_stars=has_stars):
             if row == column or side == ("upper" if column < row else "lower"):
@@ -177,6 +183,28 @@ def test_the_habits_of_journals_in_every_combination(read, separator, names):
         frame, said = read("\n".join(map(separator.join, rows)))
         check(frame, names)
         assert ("1 on the diagonal" in said, "stars" in said) == (diagonal != "1.00", has_stars)
+
+
+@pytest.mark.parametrize("names", [["x", "Na", "5a", "M"], ["N", "E", "O", "A"], ["[1,]", "[2,]", "[3,]", "[4,]"]])
+def test_names_that_look_like_something_else_survive(read, names):
+    frame = pd.DataFrame(CLEAN, names, [name.replace("[", "[,").replace(",]", "]") for name in names])
+    check(read(frame.where(np.tri(4, dtype=bool)).to_string(na_rep=""))[0], names)
+
+
+def test_a_workbook_mixes_numbers_with_starred_text(tmp_path):
+    cells = pd.DataFrame(CLEAN, NAMES, NAMES).map(lambda r: "-" if r == 1 else f"{r}**" if abs(r) > 0.4 else r)
+    cells.where(np.tri(4, dtype=bool)).to_excel(tmp_path / "matrix.xlsx")
+    with pytest.warns(data.DataWarning):
+        check(data.read_matrix(tmp_path / "matrix.xlsx"))
+
+
+@pytest.mark.parametrize("size", [2, 3, 14])
+@pytest.mark.parametrize("diagonal", [0, -1])
+def test_triangles_of_every_size_keep_each_value_in_its_place(read, size, diagonal):
+    expected = pd.DataFrame(np.random.default_rng(size).standard_normal((40, size))).add_prefix("v").corr().round(3)
+    for is_shown in (np.tri(size, k=diagonal, dtype=bool), np.tri(size, k=diagonal, dtype=bool).T):
+        for content in (expected.where(is_shown).to_string(na_rep=""), expected.where(is_shown).to_csv()):
+            pd.testing.assert_frame_equal(read(content)[0], expected)
 
 
 def test_a_printed_covariance_keeps_its_variances_and_can_lose_a_variable(read):
