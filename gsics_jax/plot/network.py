@@ -34,8 +34,8 @@ def graph(
     labelled as far as the labels do not overlap.
 
     Args:
-        solution: A `Solution`, a `Selection`, or a precision matrix: an array, a SciPy sparse array or a data frame.
-        names: A distinct name for each variable. The default is the data frame's columns, or 0, 1, 2 and so on.
+        solution: A fit or a precision matrix, as for `export.to_frame`.
+        names: A distinct name for each variable. The default is those of the fitted data frame, or 0, 1, 2 and so on.
         groups: A group for each variable, which colours its node. There can be up to 20 groups.
         positions: Your own layout: a p x 2 array, or a mapping from name to `(x, y)` as networkx gives.
         ax: The axes to draw on. The default is a new figure.
