@@ -55,11 +55,11 @@ def extreme_units(rng, size):
     return unit * _correlation(_table(rng, size + 1, size)), unit * _penalty(rng, size), True
 
 
-def mixed_units(rng, size):
+def mixed_units(rng, size, digits=4):
     """One scalar penalty for variances from 1e-8 to 1e8: huge for some pairs and negligible for others."""
-    deviations = 10 ** rng.uniform(-4, 4, size)
+    deviations = 10 ** rng.uniform(-digits, digits, size)
     cov = _correlation(_table(rng, 2 * size + 2, size)) * np.outer(deviations, deviations)
-    return cov, _penalty(rng, size, -4, 4), True
+    return cov, _penalty(rng, size, -digits, digits), True
 
 
 def indefinite_within_reach(rng, size):

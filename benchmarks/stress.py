@@ -11,29 +11,26 @@ from threadpoolctl import threadpool_limits
 
 import gsics_jax as gs
 from benchmarks.common import machine, print_header, print_row
-from benchmarks.kinds import KINDS
+from benchmarks.model_kinds import MODELS
 from gsics_jax.solving.progress import progress_bar
-from tests.reference import ceiling, objective
+from tests.reference import objective
 
 SIZES = (2, 3, 5, 10, 20, 50, 90, 150)
 SIZE_SHARES = (0.08, 0.1, 0.14, 0.2, 0.2, 0.14, 0.08, 0.06)
 COLUMNS = ("problems", "certified", "recognised", "undecided", "false", "sklearn tried", "right", "wrong", "raised")
 
 
-def is_confirmed(solution, cov, rho):
-    if (solution.precision != solution.precision.T).any():
-        return False
+def is_confirmed(solution, problem):
     try:
-        true_gap = ceiling(cov, rho, solution.dual) - objective(cov, rho, solution.precision)
+        true_gap = problem.true_gap(solution)
     except np.linalg.LinAlgError:
         return False
-    # NumPy's own rounding grows with the terms that cancel in the objective.
-    return true_gap <= float(solution.gap) + 2e-15 * (abs(cov * np.asarray(solution.precision)).sum() + 20 * len(cov))
+    return true_gap <= float(solution.gap) + problem.own_rounding(solution)
 
 
-def judge(solution, cov, rho, is_solvable):
+def judge(solution, problem, is_solvable):
     if solution.converged:
-        return "certified" if is_solvable and is_confirmed(solution, cov, rho) else "false"
+        return "certified" if is_solvable and is_confirmed(solution, problem) else "false"
     if solution.status == gs.Status.NO_SOLUTION:
         return "false" if is_solvable else "recognised"
     return "undecided"
@@ -60,24 +57,25 @@ def main():
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
+    parser.add_argument("--model", default="plain", choices=list(MODELS))
+    parser.add_argument("--largest", type=int, default=max(SIZES), help="The cap on the number of variables.")
     parser.add_argument("--no-sklearn", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for size in SIZES:
-        gs.solve(np.eye(size, dtype=options.dtype), 0.1)
+    kinds = MODELS[options.model]
 
-    tallies, slowest = {kind: collections.Counter() for kind in KINDS}, 0.0
+    tallies, slowest = {kind: collections.Counter() for kind in kinds}, 0.0
     for index in progress_bar(range(options.count), description="Solving"):
-        kind, rng = list(KINDS)[index % len(KINDS)], np.random.default_rng([options.seed, index])
-        cov, rho, is_solvable = KINDS[kind](rng, rng.choice(SIZES, p=SIZE_SHARES))
+        kind, rng = list(kinds)[index % len(kinds)], np.random.default_rng([options.seed, index])
+        problem, is_solvable = kinds[kind](rng, min(rng.choice(SIZES, p=SIZE_SHARES), options.largest))
         start = time.perf_counter()
-        solution = jax.block_until_ready(gs.solve(cov.astype(options.dtype), rho, throw=False))
+        solution = jax.block_until_ready(problem.solve(options.dtype, throw=False))
         slowest = max(slowest, time.perf_counter() - start)
-        verdict = judge(solution, cov, rho, is_solvable)
+        verdict, cov, rho = judge(solution, problem, is_solvable), problem.cov, problem.rho
         tallies[kind].update(["problems", verdict])
         if verdict == "false" or (verdict == "undecided" and options.dtype == "float64"):
             print(f"{verdict}: problem {index}, {kind}: {solution}", flush=True)
-        if not options.no_sklearn and np.isfinite(rho).all() and not np.diag(rho).any():
+        if options.model == "plain" and not options.no_sklearn and np.isfinite(rho).all() and not np.diag(rho).any():
             tallies[kind].update(["sklearn tried", judge_sklearn(cov, rho, float(solution.objective))])
 
     print(f"\n{machine()}. The slowest solve took {slowest:.2g} s.")

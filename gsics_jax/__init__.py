@@ -2,6 +2,8 @@
 
 from . import _moved, data, instances, learning
 from .data.statistics import log_likelihood, sample_covariance
+from .penalties.fused import Fused
+from .penalties.group import Group
 from .scale.blocks import Blocks
 from .scale.memory import TooLargeError
 from .selection import (
@@ -16,11 +18,13 @@ from .selection import (
     select_ebic,
     select_stars,
 )
-from .solution import ConvergenceWarning, Solution, Status
+from .solution import ConvergenceWarning, LatentSolution, Solution, Status
 from .solvers.paper.ans import ANS
 from .solvers.paper.aspg import ASPG
 from .solvers.tuned import Tuned
 from .solving.batch import solve_batch
+from .solving.models import solve_joint, solve_latent
+from .solving.reweighted import solve_reweighted
 from .solving.single import find_blocks, solve
 from .solving.wide import SparseSolution, solve_sparse
 
@@ -32,6 +36,9 @@ __all__ = [
     "Blocks",
     "Bootstrap",
     "ConvergenceWarning",
+    "Fused",
+    "Group",
+    "LatentSolution",
     "Selection",
     "SelectionWarning",
     "Solution",
@@ -53,6 +60,9 @@ __all__ = [
     "select_stars",
     "solve",
     "solve_batch",
+    "solve_joint",
+    "solve_latent",
+    "solve_reweighted",
     "solve_sparse",
 ]
 

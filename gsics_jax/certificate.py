@@ -26,8 +26,8 @@ from .linalg.basic import (
 )
 from .linalg.inverse import sparse_inverse_and_logdet
 from .linalg.spectral import Bounds
-from .problem import Problem
-from .solution import Solution, Status
+from .problem import Primal, Problem, Split, whole
+from .solution import LatentSolution, Solution, Status
 
 OBJECTIVE_ROUNDING = 8
 """In epsilons, a bound on the error of a computed objective relative to the size of its terms."""
@@ -36,7 +36,7 @@ OBJECTIVE_ROUNDING = 8
 class Iterate(NamedTuple):
     """Where a solver stopped."""
 
-    precision: Matrix
+    precision: Primal
     """Exactly symmetric and sparse. It need not be positive definite if `gap` is infinite."""
     dual: Matrix
     gap: Scalar
@@ -61,14 +61,18 @@ def mismatch_gap(squared: Scalar) -> Scalar:
     return xp.where(distance < 1, squared * (1 / 2 + distance / (3 * (1 - distance))), xp.inf)
 
 
-def local_gap(problem: Problem, precision: Matrix, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
+def input_rounding(problem: Problem, primal: Primal) -> Scalar:
+    """Rounding the data to this dtype moves the limits that the dual rests on."""
+    cov = problem.weighted(problem.cov)
+    return epsilon(cov) * (problem.penalty.rounding(cov, primal) + problem.weighted_size)
+
+
+def local_gap(problem: Problem, primal: Primal, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
     """The gap of a nearly inverse pair in balanced units, without bounds, and the part of it that is rounding."""
-    squared, error = squared_mismatch(precision, dual, product)
-    # Rounding the data to this dtype moves the limits that the dual rests on.
-    input_rounding = epsilon(dual) * (problem.penalty.rounding(problem.cov, precision) + problem.size)
-    rounding = abs(problem.penalty.slack(problem.cov, precision, dual)) + input_rounding
-    gap = mismatch_gap(squared + error) + rounding
-    return gap, gap - mismatch_gap(squared)
+    squared, error = problem.each(lambda x, w: squared_mismatch(x, w, product), whole(primal), dual)
+    slack = problem.penalty.slack(problem.weighted(problem.cov), primal, problem.weighted(dual))
+    gap = problem.summed(mismatch_gap(squared + error)) + (abs(slack) + input_rounding(problem, primal))
+    return gap, gap - problem.summed(mismatch_gap(squared))
 
 
 def raised_ceiling(value: Scalar, dual: Matrix | Vector, best_precision: Matrix | Vector) -> Scalar:
@@ -97,40 +101,55 @@ def spectral_gap(problem: Problem, precision: Matrix, values: Vector, dual_value
     return xp.where((values[0] > 0) & xp.isfinite(gap), xp.maximum(gap, 0) + allowance, xp.inf)
 
 
-class _Primal(NamedTuple):
-    precision: Matrix
+class _Answer(NamedTuple):
+    primal: Primal
     covariance: Matrix
     objective: Scalar
 
 
-def _best_primal(problem: Problem, iterate: Iterate, tol: Scalar) -> tuple[_Primal, Flag]:
+def _best_answer(problem: Problem, iterate: Iterate, tol: Scalar) -> tuple[_Answer, Flag]:
     """The iterate or, if that is worse, the best diagonal matrix, and whether the iterate is positive definite."""
     xp = namespace(problem.cov)
-    covariance, logdet = sparse_inverse_and_logdet(iterate.precision)
-    primal = _Primal(iterate.precision, covariance, logdet - problem.cost(iterate.precision))
+    covariance, logdet = problem.each(sparse_inverse_and_logdet, whole(iterate.precision))
+    answer = _Answer(iterate.precision, covariance, problem.summed(logdet) - problem.cost(iterate.precision))
     values = spectral.clipped_reciprocal(problem.variances, problem.spectral_limits)
-    objective = xp.sum(xp.log(values)) - inner(values, problem.variances)
-    is_definite = xp.isfinite(primal.objective)
-    is_kept = is_definite & ((iterate.gap <= tol) | (primal.objective >= objective))
-    best = loops.choose(
-        is_kept, lambda: primal, lambda: _Primal(diagonal_matrix(values), diagonal_matrix(1 / values), objective)
-    )
-    return best, is_definite
+    objective = problem.summed(xp.sum(xp.log(values), axis=-1)) - problem.diagonal_cost(values)
+
+    def unlinked() -> _Answer:
+        primal = diagonal_matrix(values)
+        if isinstance(iterate.precision, Split):
+            primal = Split(primal, xp.zeros_like(primal), xp.int32(0))
+        return _Answer(primal, diagonal_matrix(1 / values), objective)
+
+    is_definite = xp.isfinite(answer.objective)
+    is_kept = is_definite & ((iterate.gap <= tol) | (answer.objective >= objective))
+    return loops.choose(is_kept, lambda: answer, unlinked), is_definite
 
 
 def conclude(problem: Problem, iterate: Iterate, tol: Scalar) -> Solution:
     """Check the iterate's definiteness and settle the status."""
     xp = namespace(problem.cov)
-    primal, is_definite = _best_primal(problem, iterate, tol)
-    size = total(lambda x, dual: abs(x * dual), primal.precision, iterate.dual, is_sparse=True)
-    allowance = OBJECTIVE_ROUNDING * epsilon(tol) * (size + abs(primal.objective) + problem.size)
-    direct_gap = xp.maximum(iterate.ceiling - primal.objective, 0) + allowance
+    (primal, covariance, objective), is_definite = _best_answer(problem, iterate, tol)
+    precision = whole(primal)
+    size = total(lambda x, dual: abs(x * dual), precision, problem.weighted(iterate.dual), is_sparse=True)
+    allowance = OBJECTIVE_ROUNDING * epsilon(tol) * (size + abs(objective) + problem.weighted_size)
+    direct_gap = xp.maximum(iterate.ceiling - objective, 0) + allowance
     # The diagonal matrix scores at least as high as a definite iterate, so that iterate's gap holds for it.
     gap = xp.fmin(xp.fmin(xp.where(is_definite, iterate.gap, xp.inf), direct_gap), xp.inf)
 
     has_failed = iterate.status >= int(Status.NO_SOLUTION)
     unfinished = xp.where(iterate.status == int(Status.MAX_STEPS), iterate.status, int(Status.STALLED))
     status = xp.where(has_failed, iterate.status, xp.where((gap <= tol) & (gap < xp.inf), 0, unfinished))
-    precision, covariance, objective, dual = (xp.where(has_failed, xp.nan, part) for part in (*primal, iterate.dual))
-    gap = xp.where(has_failed, xp.inf, gap)
-    return Solution(precision, covariance, dual, objective, gap, status, iterate.steps, iterate.stats)
+
+    parts = {"precision": precision, "covariance": covariance, "dual": iterate.dual, "objective": objective}
+    fields = {
+        "gap": xp.where(has_failed, xp.inf, gap),
+        "status": status,
+        "steps": iterate.steps,
+        "stats": iterate.stats,
+    }
+    if isinstance(primal, Split):
+        parts |= {"sparse": primal.sparse, "low_rank": primal.low_rank}
+        fields["rank"] = primal.rank
+    fields |= {name: xp.where(has_failed, xp.nan, part) for name, part in parts.items()}
+    return (LatentSolution if isinstance(primal, Split) else Solution)(**fields)

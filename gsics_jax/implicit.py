@@ -1,4 +1,4 @@
-"""Derivatives of a solution from its optimality conditions, with the support held fixed. Knows no solver."""
+"""Derivatives of a solution from its optimality conditions, with its structure held fixed. Knows no solver."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,12 +25,13 @@ from .linalg.basic import (
     outer,
     power_of_two,
     sandwich,
+    scaled,
     symmetric_part,
 )
 from .linalg.cg import Operator, conjugate_gradient
 from .linalg.inverse import inverse_and_logdet
-from .problem import Problem
-from .solution import Solution, Status
+from .problem import Curved, Linearised, Primal, Problem, Split, scaled_primal, whole
+from .solution import LatentSolution, Solution, Status
 
 MOST_CG_STEPS = 5000
 """Only ends a solve that is lost, whose result is NaN. A usual one takes some tens."""
@@ -78,9 +79,9 @@ def _accuracy(like: Matrix, tol: Scalar) -> Scalar:
     """The relative residual to solve to: well below the error that a gap of `tol` leaves in the solution itself."""
     if like.dtype != jnp.float64:
         return jnp.full_like(tol, 1e-5)
-    if len(like) < FLOAT32_FROM_SIZE:
+    if like.shape[-1] < FLOAT32_FROM_SIZE:
         return jnp.full_like(tol, 1e-11)
-    return jnp.clip(0.04 * jnp.sqrt(tol / len(like)), 1e-10, 2e-6)
+    return jnp.clip(0.04 * jnp.sqrt(tol * like.shape[-1] / like.size), 1e-10, 2e-6)
 
 
 def _restricted(mask: Mask, operator: Operator) -> Operator:
@@ -151,8 +152,49 @@ def _changes_with_bounds(
     return change * jnp.where(resolution < 1e-3, 1, jnp.nan), dual_change, gain
 
 
+def _linearised_changes(local: Linearised, problem: Problem, change: Problem, rtol: Scalar, is_usable: Flag) -> Any:
+    """The changes of `local.fields` that keep the objective level along all that `local.keep` lets move."""
+
+    def ascent(unknown: Matrix, problem: Problem) -> Matrix:
+        fit = problem.weighted(local.fields(unknown, problem)["covariance"] - problem.cov)
+        return local.keep(fit - local.slope(problem.penalty, unknown))
+
+    def system(_):
+        return lambda step: local.keep(local.curvature(step)), lambda residual: local.keep(local.precondition(residual))
+
+    step = lax.custom_linear_solve(
+        lambda step: -jax.jvp(lambda unknown: ascent(unknown, problem), (local.unknown,), (local.keep(step),))[1],
+        jax.jvp(lambda problem: ascent(local.unknown, problem), (problem,), (change,))[1],
+        lambda _, rhs: _checked_solve(system, local.keep(symmetric_part(rhs)), rtol, is_usable, False),
+        symmetric=True,
+    )
+    return jax.jvp(local.fields, (local.unknown, problem), (symmetric_part(local.keep(step)), change))[1]
+
+
+def _objective(problem: Problem, primal: Primal, scale: Matrix) -> Scalar:
+    """But for a term that does not depend on the problem."""
+    if problem.shares is None:
+        return -problem.cost(primal)
+    logdets = problem.each(inverse_and_logdet, scaled(whole(primal), 1 / scale))[1]
+    return problem.summed(logdets + 2 * jnp.log(scale).sum()) - problem.cost(primal)
+
+
 @jax.jit
-def _tangent(problem: Problem, change: Problem, at: Solution, tol: Scalar) -> dict[str, Any]:
+def _curved_tangent(problem: Problem, change: Problem, at: Solution, tol: Scalar) -> dict[str, Any]:
+    is_usable, scale = at.status < int(Status.NO_SOLUTION), lax.stop_gradient(problem).balancing_scale
+    primal = Split(at.sparse, at.low_rank, at.rank) if isinstance(at, LatentSolution) else at.precision
+    balanced, moves = jax.jvp(lambda problem: problem.rescaled(scale), (problem,), (change,))
+    local = balanced.penalty.linearised(balanced, scaled_primal(primal, 1 / scale), scaled(at.covariance, scale))
+    changes = _linearised_changes(local, balanced, moves, _accuracy(at.precision, tol), is_usable)
+    poison = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
+    covariance = scaled(changes.pop("covariance"), 1 / scale) * poison
+    objective = jax.jvp(lambda problem: _objective(problem, primal, scale), (problem,), (change,))[1] * poison
+    changes = {name: scaled(matrix, scale) * poison for name, matrix in changes.items()}
+    return changes | {"covariance": covariance, "objective": objective}
+
+
+@jax.jit
+def _tangent(problem: Any, change: Problem, at: Solution, tol: Scalar) -> dict[str, Any]:
     is_usable = at.status < int(Status.NO_SOLUTION)
     fixed = lax.stop_gradient(at.precision)
     support = problem.penalty.support(fixed)
@@ -185,7 +227,8 @@ def differentiable(
         problem, settings = primals
         solution = wrapped(problem, settings)
         at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
-        changes = _tangent(problem, tangents[0], at, tol_of(settings))
+        tangent = _curved_tangent if isinstance(problem.penalty, Curved) else _tangent
+        changes = tangent(problem, tangents[0], at, tol_of(settings))
         return solution, dataclasses.replace(zero_from_primal(solution), **changes)
 
     return wrapped

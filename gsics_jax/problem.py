@@ -1,12 +1,71 @@
 """The problem as a pytree, in the one form that every solver reads."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
-from .linalg.basic import Flag, Mask, Matrix, Scalar, Vector, diagonal, largest, namespace, scaled, total
+import jax
+
+from .linalg import stacks
+from .linalg.basic import (
+    Count,
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    balancing_scale,
+    diagonal,
+    diagonal_matrix,
+    inner,
+    largest,
+    namespace,
+    scaled,
+    total,
+)
+from .linalg.cg import Operator
 from .linalg.spectral import Bounds
 
 ASYMMETRY_LIMIT = 1e-4
 """How far two mirrored entries may differ, relative to their size. Float32 sums stay well below it."""
+
+
+class Split(NamedTuple):
+    """A precision as a sparse matrix minus a positive semidefinite one."""
+
+    sparse: Matrix
+    low_rank: Matrix
+    rank: Count
+
+    @property
+    def whole(self) -> Matrix:
+        return self.sparse - self.low_rank
+
+
+Primal = Any
+"""What a penalty prices: a precision, a stack of K, or a `Split`."""
+
+
+def whole(primal: Primal) -> Matrix:
+    return primal.whole if isinstance(primal, Split) else primal
+
+
+def scaled_primal(primal: Primal, scale: Vector) -> Primal:
+    return jax.tree.map(lambda part: scaled(part, scale) if part.ndim else part, primal)
+
+
+class Linearised(NamedTuple):
+    """A problem near its solution, with the zeros, the ties and the rank held as they are."""
+
+    unknown: Matrix
+    keep: Operator
+    """Projects a change of `unknown` on those that hold them."""
+    fields: Callable[[Matrix, "Problem"], dict[str, Matrix]]
+    """The matrices of the solution as smooth functions of `unknown` and the problem."""
+    slope: Callable[[Any, Matrix], Matrix]
+    """The gradient of a penalty in `unknown`."""
+    curvature: Operator
+    """Minus the objective's Hessian in `unknown`."""
+    precondition: Operator
 
 
 class Penalty(Protocol):
@@ -17,15 +76,19 @@ class Penalty(Protocol):
         """The rate for each entry: symmetric, with `inf` on the known zeros."""
         ...
 
-    def value(self, precision: Matrix) -> Scalar:
-        """For a precision that is zero on the known zeros."""
+    def value(self, primal: Primal, /) -> Scalar:
+        """For a point that the penalty does not forbid."""
         ...
 
-    def slack(self, cov: Matrix, precision: Matrix, dual: Matrix) -> Scalar:
+    def forbids(self, primal: Primal, /) -> Flag:
+        """Whether the point's true price is infinite."""
+        ...
+
+    def slack(self, cov: Matrix, primal: Primal, dual: Matrix, /) -> Scalar:
         """`value - <dual - cov, precision>`, as a sum of terms that are not negative."""
         ...
 
-    def rounding(self, cov: Matrix, precision: Matrix) -> Scalar:
+    def rounding(self, cov: Matrix, primal: Primal, /) -> Scalar:
         """In epsilons, what the rounding of the data can add to `slack`."""
         ...
 
@@ -33,27 +96,37 @@ class Penalty(Protocol):
         """The matrices among which the optimal dual lies."""
         ...
 
-    def support(self, precision: Matrix) -> Mask:
-        """The entries that move when the data move."""
-        ...
-
-    def push(self, change: Self, precision: Matrix) -> Matrix:
-        """How the dual moves on the support when the penalty moves by `change`."""
-        ...
-
     def rescaled(self, scale: Vector) -> Self:
         """For the variables multiplied by `scale`."""
         ...
 
 
+@runtime_checkable
+class Curved(Penalty, Protocol):
+    """A penalty with ties or a rank to keep. The entrywise one has a quicker rule, from its `support` and `push`."""
+
+    def linearised(self, problem: "Problem", primal: Primal, covariance: Matrix, /) -> Linearised: ...
+
+
 class Problem(NamedTuple):
     cov: Matrix
+    """One matrix, or a stack of K."""
     penalty: Penalty
     bounds: Bounds | None = None
+    shares: Vector | None = None
+    """For a stack, the weights of its likelihoods."""
 
     @property
     def size(self) -> int:
-        return len(self.cov)
+        return self.cov.shape[-1]
+
+    @property
+    def variable_count(self) -> int:
+        return self.cov.size // self.size
+
+    @property
+    def weighted_size(self) -> Scalar | int:
+        return self.size if self.shares is None else self.size * self.shares.sum()
 
     @property
     def rho(self) -> Matrix:
@@ -61,24 +134,50 @@ class Problem(NamedTuple):
 
     @property
     def variances(self) -> Vector:
-        """The diagonal of every optimal dual matrix."""
-        return diagonal(self.cov) + diagonal(self.rho)
+        """The diagonal of every optimal dual, or for a stack about that. If one is not positive, there is no dual."""
+        if self.shares is None:
+            return diagonal(self.cov) + diagonal(self.rho)
+        return self.penalty.variances(self.weighted(self.cov)) / self.shares[:, None]  # type: ignore
+
+    @property
+    def balancing_scale(self) -> Vector:
+        """One for all the matrices of a stack, as a penalty that couples them requires."""
+        variances = self.variances
+        return balancing_scale(variances if self.shares is None else (self.shares[:, None] * variances).mean(axis=0))
 
     @property
     def spectral_limits(self) -> Bounds:
         zero = namespace(self.cov).zeros((), self.cov.dtype)
         return self.bounds or Bounds(zero, zero + float("inf"))
 
-    def dual_set(self) -> Any:
-        return self.penalty.dual_set(self.cov)
+    def weighted(self, matrix: Matrix) -> Matrix:
+        return matrix if self.shares is None else self.shares[:, None, None] * matrix
 
-    def cost(self, precision: Matrix) -> Scalar:
+    def unweighted(self, matrix: Matrix) -> Matrix:
+        return matrix if self.shares is None else matrix / self.shares[:, None, None]
+
+    def each(self, function: Callable[..., Any], *matrices: Matrix) -> Any:
+        return function(*matrices) if self.shares is None else stacks.each(function, *matrices)
+
+    def summed(self, numbers: Any) -> Scalar:
+        """Of one number for each matrix, by their shares."""
+        return numbers if self.shares is None else (self.shares * numbers).sum()
+
+    def dual_set(self) -> Any:
+        """For the weighted dual."""
+        return self.penalty.dual_set(self.weighted(self.cov))
+
+    def cost(self, primal: Primal) -> Scalar:
         """All of the objective but the log-determinant, with its sign turned."""
-        return total(lambda x, cov: x * cov, precision, self.cov, is_sparse=True) + self.penalty.value(precision)
+        fit = total(lambda x, cov: x * cov, whole(primal), self.weighted(self.cov), is_sparse=True)
+        return fit + self.penalty.value(primal)
+
+    def diagonal_cost(self, values: Vector) -> Scalar:
+        return inner(values, self.variances) if self.shares is None else self.cost(diagonal_matrix(values))
 
     def rescaled(self, scale: Vector) -> "Problem":
         """The problem without bounds for the variables multiplied by `scale`."""
-        return Problem(scaled(self.cov, scale), self.penalty.rescaled(scale))
+        return Problem(scaled(self.cov, scale), self.penalty.rescaled(scale), None, self.shares)
 
 
 def is_covariance(cov: Matrix) -> Flag:

@@ -9,9 +9,11 @@ from jax import lax
 
 from . import certificate, implicit
 from .linalg import loops, placement
-from .linalg.basic import Flag, Mask, Matrix, Scalar, is_numpy, is_traced, stop_gradient, symmetric_part
+from .linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
 from .linalg.spectral import Bounds
 from .penalties.entrywise import Entrywise
+from .penalties.joint import Coupling
+from .penalties.latent import Trace
 from .problem import Problem, is_covariance
 from .solution import Solution, Status
 from .solvers.driver import Guess, Progress, Solver, Stop
@@ -58,6 +60,7 @@ class Call:
     cov: Matrix
     rho: Scalar | Matrix
     zeros: Mask | None
+    signs: Scalar | Matrix | None
     bounds: Bounds | None
     settings: Settings
     penalize_diagonal: bool = dataclasses.field(metadata={"static": True})
@@ -65,6 +68,10 @@ class Call:
     """Whether derivatives are taken at a point that the default solver has refined."""
     compiled: bool = dataclasses.field(metadata={"static": True})
     """Whether the user asked for the compiled program."""
+    model: Coupling | Trace | None = None
+    """What a further model adds to the entrywise penalty."""
+    shares: Vector | None = None
+    """Given with a `Coupling`, for which `cov` is a stack."""
 
     @property
     def may_use_host(self) -> bool:
@@ -75,11 +82,18 @@ class Call:
 
 
 def _prepare(call: Call) -> tuple[Problem, Flag]:
-    penalty, is_valid = Entrywise.of(call.cov, call.rho, call.zeros, call.penalize_diagonal)
-    is_valid = is_valid & is_covariance(call.cov) & call.settings.is_valid
+    first = call.cov if call.shares is None else call.cov[0]
+    penalty, is_valid = Entrywise.of(first, call.rho, call.zeros, call.signs, call.penalize_diagonal)
+    if call.model is not None:
+        penalty, is_model_valid = call.model.beside(penalty)
+        is_valid &= is_model_valid
+    problem = Problem(symmetric_part(call.cov), penalty, call.bounds, call.shares)
+    is_valid = is_valid & problem.each(is_covariance, call.cov).all() & call.settings.is_valid
+    if call.shares is not None:
+        is_valid &= ((call.shares > 0) & (call.shares < float("inf"))).all()
     if call.bounds is not None:
         is_valid &= (call.bounds.lower >= 0) & (call.bounds.lower < call.bounds.upper)
-    return Problem(symmetric_part(call.cov), penalty, call.bounds), is_valid
+    return problem, is_valid
 
 
 _prepare_unless_numpy, _compiled_prepare = placement.jit_unless_numpy(_prepare), jax.jit(_prepare)

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -34,6 +34,8 @@ class ConvergenceWarning(UserWarning):
 class Solution(eqx.Module):
     """The answer and its certificate, as a pytree. Under `vmap` and in a path, every field has leading axes.
 
+    The matrices of a joint solution are K x p x p, and its other fields are those of the whole.
+
     Attributes:
         precision: The matrix X: exactly symmetric, positive definite, and exactly zero off its support.
         covariance: The inverse of `precision`.
@@ -44,6 +46,9 @@ class Solution(eqx.Module):
         steps: The number of iterations.
         stats: The solver's own counters.
     """
+
+    # Equinox would count an entry of `__dict__` as part of the tree's structure.
+    __slots__ = ("_names",)
 
     precision: Float[Array, "*batch p p"]
     covariance: Float[Array, "*batch p p"]
@@ -60,14 +65,19 @@ class Solution(eqx.Module):
         return _has_converged(self.status)
 
     @property
+    def graph_precision(self) -> Float[Array, "*batch p p"]:
+        """The matrix whose entries are the edges: `precision`, or with hidden factors its sparse part."""
+        return self.precision
+
+    @property
     def support(self) -> Bool[Array, "*batch p p"]:
         """The nonzero entries of `precision`, the diagonal included."""
-        return _support(self.precision)
+        return _support(self.graph_precision)
 
     @property
     def partial_correlation(self) -> Float[Array, "*batch p p"]:
         """`-X_ij / sqrt(X_ii X_jj)`, with ones on the diagonal."""
-        return partial_correlation(self.precision)
+        return partial_correlation(self.graph_precision)
 
     @property
     def names(self) -> list[Any] | None:
@@ -75,24 +85,60 @@ class Solution(eqx.Module):
 
         They are no part of the pytree, so `jit` never compiles for them, and what a transform returns has none.
         """
-        return vars(self).get("_names")
+        return getattr(self, "_names", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_names": self.names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         if not _is_printable(self):
             return eqx.tree_pformat(self)
-        *batch, size, _ = self.precision.shape
-        edges = np.triu(np.abs(np.asarray(self.precision)) > 0, 1).sum(axis=(-2, -1))
+        batch, size = self.status.shape, self.precision.shape[-1]
+        edges = np.triu(np.asarray(self.support), 1).sum(axis=(-2, -1))
         statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
         names = [Status(status).name for status in statuses]
         if not batch:
-            summary = f"edges={edges}, gap={self.gap:.2g}, status={names[0]}, steps={self.steps}"
+            summary = f"edges={edges.tolist()}, gap={self.gap:.2g}, status={names[0]}, steps={self.steps}"
         else:
             tally = " + ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
             summary = (
                 f"batch={tuple(batch)}, edges={edges.min()}..{edges.max()}, gap<={np.asarray(self.gap).max():.2g}, "
                 f"status={tally}, steps<={np.asarray(self.steps).max()}"
             )
-        return f"Solution(p={size}, {summary}, dtype={self.precision.dtype})"
+        return f"{type(self).__name__}(p={size}, {summary}, dtype={self.precision.dtype})"
+
+
+class LatentSolution(Solution):
+    """A `Solution` whose `precision` is `sparse - low_rank`. Its `support` and graph are those of `sparse`.
+
+    Attributes:
+        sparse: The matrix S, which is the precision given the hidden factors. Its zeros are exact.
+        low_rank: The positive semidefinite matrix L.
+        rank: The rank of L, which is the number of factors.
+        mu: The weight of the trace of L.
+    """
+
+    sparse: Float[Array, "*batch p p"]
+    low_rank: Float[Array, "*batch p p"]
+    rank: Int[Array, "*batch"]
+    mu: Float[Array, "*batch"] = None  # type: ignore
+
+    @property
+    def graph_precision(self) -> Float[Array, "*batch p p"]:
+        return self.sparse
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        if not _is_printable(self) or self.status.ndim:
+            return text
+        return text.replace(", gap=", f", rank={self.rank}, mu={self.mu:.4g}, gap=")
+
+
+AnySolution = TypeVar("AnySolution", bound=Solution)
 
 
 def distinct_names(names: Iterable[Any] | None) -> list[Any] | None:
@@ -101,7 +147,7 @@ def distinct_names(names: Iterable[Any] | None) -> list[Any] | None:
     return listed if 0 < len(listed) == len(set(listed)) else None
 
 
-def with_names(solution: Solution, names: Iterable[Any] | None) -> Solution:
+def with_names(solution: AnySolution, names: Iterable[Any] | None) -> AnySolution:
     """Marks a solution that no one else holds yet."""
     if listed := distinct_names(names):
         object.__setattr__(solution, "_names", listed)
@@ -135,6 +181,6 @@ def _is_printable(solution: Solution) -> bool:
         is_concrete
         and solution.status.dtype == np.int32
         and solution.status.size > 0
-        and solution.precision.shape[:-2] == solution.status.shape
+        and solution.status.shape in (solution.precision.shape[:-2], solution.precision.shape[:-3])
         and bool(np.isin(np.asarray(solution.status), list(Status)).all())
     )

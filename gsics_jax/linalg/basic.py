@@ -66,7 +66,7 @@ def largest(function: Callable[..., Any], *operands: Any) -> Any:
 def matmul(left: Any, right: Any) -> Any:
     """Every product goes through here: accelerators would otherwise round float32 operands."""
     if is_numpy(left, right):
-        return dense.matmul(left, right)
+        return np.stack(list(map(dense.matmul, left, right))) if left.ndim == 3 else dense.matmul(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -102,19 +102,21 @@ def norm(array: Array) -> Scalar:
 
 
 def outer(vector: Vector) -> Matrix:
-    return vector[:, None] * vector[None, :]
+    """Like the other helpers below, it takes a stack of K too."""
+    return vector[..., :, None] * vector[..., None, :]
 
 
 def scaled(matrix: Matrix, scale: Vector) -> Matrix:
     """`matrix * outer(scale)`."""
     if is_numpy(matrix, scale) and (scale == 1).all():
         return matrix
-    return entrywise(lambda matrix, left, right: matrix * (left * right), matrix, scale[:, None], scale[None, :])
+    scale = scale[None] if matrix.ndim == 3 else scale
+    return entrywise(lambda matrix, left, right: matrix * (left * right), matrix, scale[..., None], scale[..., None, :])
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
     # Halving first cannot overflow.
-    return entrywise(lambda matrix, mirror: matrix * 0.5 + mirror * 0.5, matrix, matrix.T)
+    return entrywise(lambda matrix, mirror: matrix * 0.5 + mirror * 0.5, matrix, matrix.mT)
 
 
 def on_diagonal(like: Any) -> Mask:
@@ -131,21 +133,24 @@ def two_valued(like: Any, diagonal: Any, elsewhere: Any) -> Matrix:
 
 def diagonal(matrix: Array) -> Array:
     if is_numpy(matrix):
-        return matrix.diagonal().copy()
-    index = jnp.arange(len(matrix))
-    return matrix.at[index, index].get(mode="promise_in_bounds", unique_indices=True)
+        return matrix.diagonal(0, -2, -1).copy()
+    index = jnp.arange(matrix.shape[-1])
+    return matrix.at[..., index, index].get(mode="promise_in_bounds", unique_indices=True)
 
 
 def diagonal_matrix(vector: Vector) -> Matrix:
-    return np.diag(vector) if is_numpy(vector) else jnp.where(on_diagonal(vector), vector[:, None], 0)  # type: ignore
+    if is_numpy(vector):
+        return plus_diagonal(np.zeros((*vector.shape, vector.shape[-1]), vector.dtype), vector, is_scratch=True)
+    return jnp.where(jnp.eye(vector.shape[-1], dtype=bool), vector[..., None], 0)
 
 
 def plus_diagonal(matrix: Any, amount: Any, *, is_scratch: bool = False) -> Matrix:
     """`amount` is a number or a vector. On the host, a matrix that `is_scratch` is changed in place."""
     if not is_numpy(matrix):
-        return jnp.where(on_diagonal(matrix), matrix + jnp.reshape(amount, (-1, 1)), matrix)
+        amount = jnp.reshape(amount, (*matrix.shape[:-2], -1, 1))
+        return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix + amount, matrix)
     matrix = matrix if is_scratch else matrix.copy()
-    np.einsum("ii->i", matrix)[...] += amount
+    np.einsum("...ii->...i", matrix)[...] += amount
     return matrix
 
 

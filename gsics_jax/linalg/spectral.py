@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
@@ -28,6 +29,11 @@ class Spectrum(NamedTuple):
 
     def compose(self, values: Vector) -> Matrix:
         return symmetric_part(matmul(self.vectors * values[None, :], self.vectors.T))
+
+    def above_zero(self) -> "Spectrum":
+        """That of the positive part. The host drops the other directions, and with them most of the work."""
+        first = min(np.count_nonzero(self.values <= 0), len(self.values) - 1) if is_numpy(self.values) else 0
+        return Spectrum(namespace(self.values).maximum(self.values[first:], 0), self.vectors[:, first:])
 
     def weigh(self, weights: Matrix, matrix: Matrix) -> Matrix:
         """Multiply `matrix` by `weights` entry by entry in the eigenbasis."""
@@ -77,30 +83,36 @@ def curvature_weights(values: Vector, bounds: Bounds) -> Matrix:
 
 
 @jax.custom_jvp
-def _absolute(matrix: Matrix, spectrum: Spectrum) -> Matrix:
-    return spectrum.compose(jnp.abs(spectrum.values))
+def _root(square: Matrix, spectrum: Spectrum) -> Matrix:
+    """`spectrum` is that of the result."""
+    return spectrum.compose(spectrum.values)
 
 
-@_absolute.defjvp
-def _absolute_jvp(primals, tangents):
-    # |M|^2 = M^2 is polynomial, so differentiating it gives every order without eigenvector derivatives.
-    (matrix, spectrum), change = primals, tangents[0]
-    result = _absolute(matrix, spectrum)
-    sizes = jnp.abs(spectrum.values)
-    sums = sizes[:, None] + sizes[None, :]
+@_root.defjvp
+def _root_jvp(primals, tangents):
+    # R^2 = M is polynomial, so differentiating it gives every order without eigenvector derivatives.
+    square, spectrum = primals
+    result = _root(square, spectrum)
+    sums = spectrum.values[:, None] + spectrum.values[None, :]
     weights = 1 / jnp.where(sums > 0, sums, jnp.inf)
     return result, lax.custom_linear_solve(
         lambda unknown: matmul(result, unknown) + matmul(unknown, result),
-        matmul(matrix, change) + matmul(change, matrix),
+        tangents[0],
         lambda _, rhs: spectrum.weigh(weights, rhs),
         symmetric=True,
     )
 
 
+def square_root(matrix: Matrix, spectrum: Spectrum) -> Matrix:
+    """Of a positive definite matrix, differentiable to any order. `spectrum` is that of `matrix`."""
+    return _root(matrix, spectrum._replace(values=jnp.sqrt(spectrum.values)))
+
+
 def positive_part(matrix: Matrix, spectrum: Spectrum) -> Matrix:
     """`max(matrix, 0)` on the eigenvalues, differentiable to any order. `spectrum` is that of `matrix`."""
     is_mixed = (spectrum.values > 0).any()
-    return jnp.where(is_mixed, (matrix + _absolute(matrix, spectrum)) / 2, 0)
+    absolute = _root(matmul(matrix, matrix), spectrum._replace(values=jnp.abs(spectrum.values)))
+    return jnp.where(is_mixed, (matrix + absolute) / 2, 0)
 
 
 def bound_multipliers(dual: Matrix, spectrum: Spectrum, bounds: Bounds) -> tuple[Matrix, Matrix]:

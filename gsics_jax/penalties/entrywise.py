@@ -1,6 +1,9 @@
-"""The penalty `sum(rho * abs(X))`: its value, its dual box and the support that the box implies."""
+"""The penalty `sum(rho * abs(X))`: its value, its dual box and the support that the box implies.
 
-from typing import NamedTuple
+A sign makes the penalty infinite on one side, which opens the box on that side.
+"""
+
+from typing import Any, NamedTuple
 
 from ..linalg.basic import (
     Flag,
@@ -11,6 +14,7 @@ from ..linalg.basic import (
     diagonal,
     entrywise,
     epsilon,
+    largest,
     namespace,
     on_diagonal,
     scaled,
@@ -35,19 +39,20 @@ class Box(NamedTuple):
     upper: Matrix
 
     @classmethod
-    def limits(cls, cov: Matrix, rho: Matrix) -> "Box":
+    def limits(cls, cov: Matrix, rho: Matrix, signs: Matrix | None = None) -> "Box":
         xp, lower, upper = namespace(cov), cov - rho, cov + rho
         # Round inwards, so that the inequality holds as computed.
         nudge = INWARD_NUDGE * epsilon(cov)
-        return cls(
-            lower + xp.where(cov - lower > rho, nudge * abs(lower), 0),
-            upper - xp.where(upper - cov > rho, nudge * abs(upper), 0),
-        )
+        lower = lower + xp.where(cov - lower > rho, nudge * abs(lower), 0)
+        upper = upper - xp.where(upper - cov > rho, nudge * abs(upper), 0)
+        if signs is None:
+            return cls(lower, upper)
+        return cls(xp.where(signs < 0, -xp.inf, lower), xp.where(signs > 0, xp.inf, upper))
 
     @classmethod
-    def pinned(cls, cov: Matrix, rho: Matrix, is_diagonal: Mask) -> "Box":
-        """The limits with the diagonal at its top, where every optimum has it."""
-        lower, upper = cls.limits(cov, rho)
+    def pinned(cls, cov: Matrix, is_diagonal: Mask, *rates: Matrix) -> "Box":
+        """The limits with the diagonal at its top, where every optimum has it. `rates` are `Entrywise.rates`."""
+        lower, upper = cls.limits(cov, *rates)
         return cls(namespace(cov).where(is_diagonal, upper, lower), upper)
 
     def project(self, dual: Matrix) -> Matrix:
@@ -73,48 +78,80 @@ class Box(NamedTuple):
         return xp.where((precision != 0) & xp.isfinite(limit), limit, self.project(dual))
 
 
+def _price(x: Matrix, rho: Matrix, signs: Matrix | None = None) -> Matrix:
+    """For each unit of `abs(x)`, which is zero on the known zeros."""
+    return finite_part(rho) if signs is None else namespace(x).where(signs * x > 0, float("inf"), finite_part(rho))
+
+
 class Entrywise(NamedTuple):
     """A `problem.Penalty`."""
 
     rho: Matrix
+    signs: Matrix | None = None
+    """Of the partial correlations, and so the sign that each entry of X may not have. It is zero on the diagonal."""
 
     @classmethod
     def of(
-        cls, cov: Matrix, rho: Scalar | Matrix, zeros: Mask | None, penalize_diagonal: bool
+        cls, cov: Matrix, rho: Scalar | Matrix, zeros: Mask | None, signs: Any, penalize_diagonal: bool
     ) -> tuple["Entrywise", Flag]:
         """The penalty for the arguments of a solve, and whether they are valid."""
         xp, is_valid = namespace(cov, rho), (rho >= 0).all()
         rho = two_valued(cov, rho if penalize_diagonal else 0, rho) if rho.ndim == 0 else symmetric_part(rho)
         if zeros is not None:
             rho = xp.where(zeros | zeros.T, xp.inf, rho)
-        return cls(rho), is_valid & xp.isfinite(diagonal(rho)).all()
+        if signs is not None:
+            is_valid &= ((xp.sign(signs) == signs) & (signs * signs.T >= 0)).all()
+            signs = xp.where(on_diagonal(cov), xp.zeros_like(rho), xp.sign(signs + signs.T))
+        return cls(rho, signs), is_valid & xp.isfinite(diagonal(rho)).all()
+
+    @property
+    def rates(self) -> tuple[Matrix, ...]:
+        """The operands of an elementwise pass."""
+        return (self.rho,) if self.signs is None else (self.rho, self.signs)
+
+    @property
+    def is_free(self) -> Mask:
+        return self.rho == 0 if self.signs is None else (self.rho == 0) & (self.signs == 0)
 
     def value(self, precision: Matrix) -> Scalar:
-        return total(lambda x, rho: finite_part(rho) * abs(x), precision, self.rho, is_sparse=True)
+        return total(lambda x, *rates: _price(x, *rates) * abs(x), precision, *self.rates, is_sparse=True)
+
+    def forbids(self, precision: Matrix) -> Flag:
+        def is_priceless(x: Matrix, rho: Matrix, *signs: Matrix) -> Mask:
+            return (x != 0) & namespace(x).isinf(rho + _price(x, rho, *signs))
+
+        return largest(is_priceless, precision, *self.rates)
 
     def slack(self, cov: Matrix, precision: Matrix, dual: Matrix) -> Scalar:
-        def term(x: Matrix, cov: Matrix, rho: Matrix, dual: Matrix) -> Matrix:
-            return abs(x) * (finite_part(rho) - namespace(x).sign(x) * (dual - cov))
+        def term(x: Matrix, cov: Matrix, dual: Matrix, *rates: Matrix) -> Matrix:
+            return abs(x) * (_price(x, *rates) - namespace(x).sign(x) * (dual - cov))
 
-        return total(term, precision, cov, self.rho, dual, is_sparse=True)
+        return total(term, precision, cov, dual, *self.rates, is_sparse=True)
 
     def rounding(self, cov: Matrix, precision: Matrix) -> Scalar:
-        def term(x: Matrix, cov: Matrix, rho: Matrix) -> Matrix:
+        def term(x: Matrix, cov: Matrix, rho: Matrix, signs: Matrix | None = None) -> Matrix:
             rho = finite_part(rho)
-            return abs(x) * namespace(x).where(rho > 0, abs(cov) + rho, 0)
+            return abs(x) * namespace(x).where(rho > 0 if signs is None else rho + abs(signs) > 0, abs(cov) + rho, 0)
 
-        return total(term, precision, cov, self.rho, is_sparse=True) / 2
+        return total(term, precision, cov, *self.rates, is_sparse=True) / 2
 
     def dual_set(self, cov: Matrix) -> Box:
-        return Box(*entrywise(Box.pinned, cov, self.rho, on_diagonal(cov)))
+        return Box(*entrywise(Box.pinned, cov, on_diagonal(cov), *self.rates))
+
+    def links(self, cov: Matrix) -> Mask:
+        """The pairs that cannot be in separate blocks. One with no penalty has a derivative even where cov is zero."""
+        if self.signs is None:
+            return entrywise(lambda cov, rho: (abs(cov) > rho) | (rho == 0), cov, self.rho)
+        return (namespace(cov).where(self.signs == 0, abs(cov), self.signs * cov) > self.rho) | self.is_free
 
     def support(self, precision: Matrix) -> Mask:
-        """Nothing holds an unpenalised entry at zero."""
-        return (precision != 0) | (self.rho == 0)
+        """The entries that move when the data move: nothing holds a free one at zero."""
+        return (precision != 0) | self.is_free
 
     def push(self, change: "Entrywise", precision: Matrix) -> Matrix:
+        """How the dual moves on the support when the penalty moves by `change`."""
         xp = namespace(precision)
         return xp.sign(precision) * xp.where(xp.isinf(self.rho), 0, change.rho)
 
     def rescaled(self, scale: Vector) -> "Entrywise":
-        return Entrywise(scaled(self.rho, scale))
+        return self._replace(rho=scaled(self.rho, scale))

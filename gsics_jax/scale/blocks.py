@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..linalg import placement
-from ..linalg.basic import Mask, entrywise
+from ..linalg.basic import Mask
 from ..problem import Problem
 
 SMALLEST_BIN = 32
@@ -61,8 +61,7 @@ class Bin(NamedTuple):
 @placement.jit_unless_numpy
 def links(problem: Problem) -> Mask:
     """The pairs that must share a block."""
-    # A pair with no penalty has a derivative even where cov is zero.
-    return entrywise(lambda cov, rho: (abs(cov) > rho) | (rho == 0), problem.cov, problem.rho)
+    return problem.penalty.links(problem.cov)  # type: ignore
 
 
 def components(rows: np.ndarray, columns: np.ndarray, size: int) -> Labels:

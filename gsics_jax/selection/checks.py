@@ -1,6 +1,5 @@
 """Checks of the arguments that paths and criteria add to those of a solve."""
 
-import numbers
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,12 +8,7 @@ import numpy as np
 
 from ..solving import inputs
 from ..solving.inputs import AnyArray
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
-    return int(float(value))
+from ..solving.inputs import whole_number as whole_number
 
 
 def _refuse_negative(array: AnyArray, name: str) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..certificate import Iterate
 from ..linalg import loops
-from ..linalg.basic import Count, Flag, Matrix, Scalar, namespace
+from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, namespace, scaled
 from ..problem import Problem
 from ..solution import Status
 
@@ -33,6 +33,9 @@ class Guess(NamedTuple):
 
     precision: Matrix
     dual: Matrix
+
+    def rescaled(self, scale: Vector) -> "Guess":
+        return self._replace(dual=scaled(self.dual, scale))
 
 
 class Report(NamedTuple):

@@ -18,6 +18,7 @@ _MEMBER_RANKS = {
     "cov": (2,),
     "rho": (0, 2),
     "zeros": (2,),
+    "signs": (0, 2),
     "lower": (0,),
     "upper": (0,),
     "tol": (0,),
@@ -59,6 +60,7 @@ def solve_batch(
     *,
     mesh: Mesh | None = None,
     zeros: Any = None,
+    signs: Any = None,
     penalize_diagonal: bool | None = None,
     bounds: tuple[Any, Any] | None = None,
     solver: Solver | None = None,
@@ -68,9 +70,9 @@ def solve_batch(
 ) -> Solution:
     """Solve a batch of problems of one size, spread over all the devices of `mesh`. Differentiable.
 
-    `rho`, `zeros`, each of the `bounds`, `tol`, `max_steps` and `init` are as in `solve`. Each is shared, or has a
-    leading axis with one value for each member. A member that fails leaves the others alone and shows in `status`;
-    on concrete input a `ConvergenceWarning` counts such members.
+    `rho`, `zeros`, `signs`, each of the `bounds`, `tol`, `max_steps` and `init` are as in `solve`. Each is shared, or
+    has a leading axis with one value for each member. A member that fails leaves the others alone and shows in
+    `status`; on concrete input a `ConvergenceWarning` counts such members.
 
     Args:
         covs: The covariances, of shape `(batch, p, p)`. The batch need not divide by the number of devices.
@@ -86,7 +88,7 @@ def solve_batch(
     count, dtype = len(covs), inputs.working_dtype(covs)
     per_device = count if mesh is None else -(-count // mesh.size)
     memory.check_fits(covs.shape[1], dtype, memory.MATRICES_PER_SOLVE * per_device)
-    given = {"cov": covs, "rho": rho, "zeros": zeros, "tol": tol, "max_steps": max_steps}
+    given = {"cov": covs, "rho": rho, "zeros": zeros, "signs": signs, "tol": tol, "max_steps": max_steps}
     if bounds is not None:
         given["lower"], given["upper"] = inputs.bound_pair(bounds)
 

@@ -1,11 +1,15 @@
 """Why a solve on concrete input failed, and what to try. Runs on the host, and only after a failure."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .. import program
 from ..linalg import placement
+from ..penalties.joint import Coupling
+from ..penalties.latent import Trace
 from ..problem import ASYMMETRY_LIMIT
 from ..program import Call
 from ..solution import Solution, Status
@@ -16,6 +20,7 @@ FLOAT64_HINT = (
     "and pass float64 data."
 )
 REMEDIES = "penalize_diagonal=True, or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
+REMEDY_WITHOUT_BOUNDS = "or penalize_diagonal=True"
 
 
 def _first(mask: np.ndarray) -> tuple[int, ...]:
@@ -26,39 +31,63 @@ def _entry(name: str, index: tuple[int, ...]) -> str:
     return f"{name}{list(index)}" if index else name
 
 
-def explain_cov(cov: Any) -> str | None:
+def explain_cov(cov: Any, name: str = "cov") -> str | None:
     cov = np.asarray(cov)
     if np.isnan(cov).any():
-        return f"{_entry('cov', _first(np.isnan(cov)))} is NaN. Look for missing values or a constant column."
+        return f"{_entry(name, _first(np.isnan(cov)))} is NaN. Look for missing values or a constant column."
     if np.isinf(cov).any():
         hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
-        return f"{_entry('cov', _first(np.isinf(cov)))} is infinite. Mark a known zero in rho or in zeros.{hint}"
+        return f"{_entry(name, _first(np.isinf(cov)))} is infinite. Mark a known zero in rho or in zeros.{hint}"
     root = np.sqrt(abs(np.diag(cov)))
     excess = abs(cov - cov.T) - ASYMMETRY_LIMIT * np.maximum(np.outer(root, root), abs(cov))
     if excess.max() > 0:
         i, j = _first(excess == excess.max())
         return (
-            f"cov is not symmetric: cov[{i}, {j}] is {cov[i, j]:.6g} but cov[{j}, {i}] is {cov[j, i]:.6g}. "
+            f"{name} is not symmetric: {name}[{i}, {j}] is {cov[i, j]:.6g} but {name}[{j}, {i}] is {cov[j, i]:.6g}. "
             + inputs.TABLE_HINT
         )
     return None
 
 
-def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool) -> str | None:
+def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool, name: str = "rho") -> str | None:
     rho = np.asarray(rho)
     if np.isnan(rho).any():
-        return f"{_entry('rho', _first(np.isnan(rho)))} is NaN."
+        return f"{_entry(name, _first(np.isnan(rho)))} is NaN."
     if (rho < 0).any():
         index = _first(rho < 0)
-        return f"{_entry('rho', index)} is negative ({rho[index]:.6g}). A penalty must be zero or more."
+        return f"{_entry(name, index)} is negative ({rho[index]:.6g}). A penalty must be zero or more."
     reason = "marks a known zero on the diagonal, which a positive definite matrix cannot have."
     if rho.ndim and np.isinf(np.diag(rho)).any():
-        return f"{_entry('rho', 2 * _first(np.isinf(np.diag(rho))))} is infinite, which {reason}"
+        entry = _entry(name, 2 * _first(np.isinf(np.diag(rho))))
+        return f"{entry} is infinite, which " + (reason if name == "rho" else "it may be only off the diagonal.")
     if penalize_diagonal and np.isinf(rho):
         return f"An infinite rho with penalize_diagonal=True {reason}"
     if zeros is not None and np.diag(zeros).any():
         return f"{_entry('zeros', 2 * _first(np.diag(zeros)))} {reason}"
     return None
+
+
+def explain_signs(signs: Any) -> str | None:
+    signs = np.asarray(0 if signs is None else signs)
+    if (is_other := np.sign(signs) != signs).any():
+        index = _first(is_other)
+        return f"{_entry('signs', index)} is {signs[index]:.6g}. A sign is 1, -1, or 0 for an edge that is free."
+    if (is_opposed := signs * signs.T < 0).any():
+        i, j = _first(is_opposed)
+        return f"signs[{i}, {j}] and signs[{j}, {i}] are opposed. To rule the edge out, mark it in zeros."
+    return None
+
+
+def explain_model(call: Call) -> str | None:
+    if isinstance(call.model, Trace) and not 0 < (mu := float(call.model.mu)) < np.inf:
+        return f"mu must be positive and finite, but got {mu:.6g}. For no hidden factors, use gs.solve."
+    if not isinstance(call.model, Coupling):
+        return None
+    shares = np.asarray(call.shares)
+    if (is_faulty := ~((shares > 0) & (shares < np.inf))).any():
+        return f"{_entry('shares', _first(is_faulty))} is {shares[is_faulty][0]:.6g}, but must be positive and finite."
+    faults = (explain_cov(cov, f"covs[{k}]") for k, cov in enumerate(np.asarray(call.cov)))
+    return next(filter(None, faults), None) or explain_penalty(call.model.strength, None, False, "strength")
 
 
 def explain_settings(call: Call) -> str | None:
@@ -76,15 +105,21 @@ def explain_invalid(call: Call) -> str:
     """Mirrors the checks of the compiled program. The one fault that it cannot see is a split that does not hold."""
     return (
         explain_settings(call)
-        or explain_cov(call.cov)
+        or explain_model(call)
+        or (call.shares is None and explain_cov(call.cov))
+        or explain_signs(call.signs)
         or explain_penalty(call.rho, call.zeros, call.penalize_diagonal)
         or "The blocks in screen do not fit: abs(cov) exceeds rho between two of them. Find them at a smaller rho."
     )
 
 
-def explain_no_solution(cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None) -> str:
+def explain_no_solution(
+    cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None, name: str | None = None
+) -> str:
+    """`name` is that of the matrix in a joint or latent problem, which takes no bounds."""
     hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
     cov, rho = np.asarray(cov, float), np.asarray(rho, float)
+    remedies, place = (REMEDIES, "") if name is None else (REMEDY_WITHOUT_BOUNDS, f" of {name}")
 
     def names(indices: np.ndarray) -> str:
         shown = [str(i) if labels is None else repr(labels[i]) for i in indices[:8]]
@@ -97,21 +132,50 @@ def explain_no_solution(cov: Any, rho: Any, penalize_diagonal: bool, labels: Seq
         fault = f"has a negative variance ({worst:.6g})" if worst < 0 else "has zero variance: it is constant"
         culprits = np.flatnonzero((variances <= 0) & ((np.diag(cov) < 0) == (worst < 0)))
         return (
-            f"The problem has no solution: variable {names(culprits)} {fault}. Remove it, or use a diagonal penalty "
-            f"above {abs(worst):.6g} with {REMEDIES}."
+            f"The problem has no solution: variable {names(culprits)}{place} {fault}. Remove it, or use a diagonal "
+            f"penalty above {abs(worst):.6g} with {remedies.removeprefix('or ')}."
         )
-    values, vectors = np.linalg.eigh((cov + np.diag(added)) / np.sqrt(np.outer(variances, variances)))
+    name, balanced = name or "cov", (cov + np.diag(added)) / np.sqrt(np.outer(variances, variances))
+    values, vectors = np.linalg.eigh(balanced)
     if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
         return (
-            f"The problem has no solution: cov is indefinite (an eigenvalue of {values[0]:.3g} at unit variances), "
-            f"and no positive definite matrix lies within rho of it. Use a larger rho, {REMEDIES}."
+            f"The problem has no solution: {name} is indefinite (an eigenvalue of {values[0]:.3g} at unit variances), "
+            f"and no positive definite matrix lies within rho of it. Use a larger rho, {remedies}."
         )
     involved = np.flatnonzero(abs(vectors[:, 0]) > 1e-4)
-    cause = f"variables {names(involved)} are linearly dependent" if len(involved) < len(cov) else "too few samples?"
-    return (
-        f"The problem has no solution: cov is singular to within rounding ({cause}) along entries that have no "
-        f"penalty. Use a larger rho, more known zeros, {REMEDIES}.{hint}"
+    if len(twins := np.argwhere(np.triu(abs(balanced), 1) > 1 - (1e-6 if hint else 1e-12))):
+        involved = twins[0]
+    cause = (
+        f"variables {names(involved)} are linearly dependent"
+        if len(involved) < max(len(cov), 3)
+        else "too few samples?"
     )
+    return (
+        f"The problem has no solution: {name} is singular to within rounding ({cause}) along entries that have no "
+        f"penalty. Use a larger rho, more known zeros, {remedies}.{hint}"
+    )
+
+
+def explain_unbounded(call: Call, labels: Sequence[Any] | None) -> str:
+    """For a further model, plain solves find the part that is to blame."""
+    if call.model is None:
+        return explain_no_solution(call.cov, call.rho, call.penalize_diagonal, labels)
+    call = placement.to_host(dataclasses.replace(call, compiled=False))
+    problem: Any = program.prepare(call)[0]
+    if isinstance(call.model, Trace):
+        parts = {"cov": (problem.cov, problem.rho)}
+        together = "cov is indefinite, and no positive definite matrix lies within both rho and mu of it. Raise mu."
+    else:
+        rates = [problem.penalty.along(alone).rho for alone in np.eye(len(problem.cov), dtype=problem.cov.dtype)]
+        parts = {f"covs[{k}]": (cov, rates[k] / problem.shares[k]) for k, cov in enumerate(problem.cov)}
+        together = (
+            "the covariances are singular or indefinite in a direction that they share, on which the coupling has no "
+            f"hold. Use a larger rho, {REMEDY_WITHOUT_BOUNDS}."
+        )
+    for name, (cov, rho) in parts.items():
+        if program.run(inputs.call(cov, rho, len(cov), cov.dtype)).status == int(Status.NO_SOLUTION):
+            return explain_no_solution(cov, rho, False, labels, name)
+    return f"The problem has no solution: {together}"
 
 
 def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:

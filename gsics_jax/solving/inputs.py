@@ -1,5 +1,6 @@
 """From what users pass to arrays of one dtype. Faults of shape and type are raised here, for traced input too."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -84,12 +85,20 @@ def check_labels(cov: Any, **others: Any) -> None:
                 raise ValueError(f"The {axis} of {name} lists the variables in another order than cov.columns.")
 
 
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    return int(float(value))
+
+
+def number_or_matrix(value: Any, name: str, size: int, dtype: np.dtype) -> AnyArray:
+    array = cast(as_array(value, name), dtype)
+    return _like_cov(array, name, size, "a scalar or ") if array.ndim else array
+
+
 def penalty(rho: Any, penalize_diagonal: bool | None, size: int, dtype: np.dtype) -> AnyArray:
-    array = cast(as_array(rho, "rho"), dtype)
-    if array.ndim == 0:
-        return array
-    _like_cov(array, "rho", size, "a scalar or ")
-    if penalize_diagonal is not None:
+    array = number_or_matrix(rho, "rho", size, dtype)
+    if array.ndim and penalize_diagonal is not None:
         raise ValueError("penalize_diagonal goes with a scalar rho. A matrix rho is used as given: set its diagonal.")
     return array
 
@@ -148,6 +157,7 @@ def call(
     dtype: np.dtype,
     *,
     zeros: Any = None,
+    signs: Any = None,
     penalize_diagonal: bool | None = None,
     bounds: Any = None,
     solver: Solver | None = None,
@@ -169,6 +179,7 @@ def call(
         cov=cov,
         rho=penalty(rho, penalize_diagonal, size, dtype),
         zeros=known_zeros(zeros, size),
+        signs=None if signs is None else number_or_matrix(signs, "signs", size, dtype),
         bounds=eigenvalue_bounds(bounds, dtype),
         settings=Settings(
             solver, limits._replace(expected_solves=expected_solves), guess(init, size, dtype), cast(np.True_, bool)

@@ -10,7 +10,7 @@ from .. import program
 from ..linalg import placement
 from ..scale import blocks, memory, split
 from ..scale.blocks import Blocks
-from ..solution import ConvergenceWarning, Solution, Status, with_names
+from ..solution import AnySolution, ConvergenceWarning, Solution, Status, with_names
 from ..solvers.driver import Solver
 from ..solvers.tuned import Tuned
 from . import failures, inputs
@@ -21,6 +21,7 @@ def solve(
     rho: Any,
     *,
     zeros: Any = None,
+    signs: Any = None,
     penalize_diagonal: bool | None = None,
     bounds: tuple[Any, Any] | None = None,
     solver: Solver | None = None,
@@ -41,6 +42,8 @@ def solve(
         rho: The penalty. A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part,
             and `inf` off its diagonal is a known zero.
         zeros: A boolean p x p mask of the entries of X known to be zero. A pair marked in either triangle counts.
+        signs: For the partial correlations, as a scalar or p x p: 1 is at least zero, -1 at most zero, and 0 free.
+            A sign in either triangle counts. `signs=1` with `rho=0` is the MTP2 estimate.
         penalize_diagonal: Apply a scalar `rho` to the diagonal too, as R's glasso does.
         bounds: `(lower, upper)` for the eigenvalues of X, with `0 <= lower < upper <= inf`.
         solver: `None` for the fastest method, or `ASPG()` or `ANS()` for the paper's.
@@ -66,7 +69,14 @@ def solve(
         ConvergenceWarning: If the solver stopped before `tol`. The iterate and its gap are still valid.
     """
     options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "bounds": bounds, "solver": solver, "tol": tol}
-    options |= {"max_steps": max_steps, "init": init, "screen": screen, "throw": throw, "compiled": compiled}
+    options |= {
+        "signs": signs,
+        "max_steps": max_steps,
+        "init": init,
+        "screen": screen,
+        "throw": throw,
+        "compiled": compiled,
+    }
     solution = placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
     return with_names(solution, getattr(cov, "columns", None))
 
@@ -77,7 +87,7 @@ def solve_where_placed(
     """`solve`, but what the host computed keeps NumPy's leaves. The options are those of `inputs.call`."""
     if not (screen is None or isinstance(screen, bool | np.bool_ | Blocks)):
         raise TypeError(f"screen must be None, True, False or the result of gs.find_blocks, but got {screen!r}.")
-    inputs.check_labels(cov, rho=rho, zeros=options.get("zeros"))
+    inputs.check_labels(cov, rho=rho, zeros=options.get("zeros"), signs=options.get("signs"))
     labels = list(cov.columns) if hasattr(cov, "columns") else None
     cov = inputs.covariance(cov)
     size, dtype = len(cov), inputs.working_dtype(cov)
@@ -85,8 +95,13 @@ def solve_where_placed(
     call = inputs.call(inputs.cast(cov, dtype), rho, size, dtype, **options)
     # The paper's methods run as published unless a split is asked for.
     is_whole = screen is None and not isinstance(call.settings.solver, Tuned)
-    solution = split.solve(call, False if is_whole else screen)
+    return reported(call, split.solve(call, False if is_whole else screen), throw, labels, stacklevel=4)
 
+
+def reported(
+    call: program.Call, solution: AnySolution, throw: bool | None, labels: Any, stacklevel: int
+) -> AnySolution:
+    """The solution, unless its status is to be an error."""
     if throw is not None and not throw:
         return solution
     if inputs.is_traced((call, solution.status)):
@@ -95,34 +110,34 @@ def solve_where_placed(
     if status == Status.INVALID_INPUT:
         raise ValueError(failures.explain_invalid(call))
     if status == Status.NO_SOLUTION:
-        raise ValueError(failures.explain_no_solution(call.cov, call.rho, call.penalize_diagonal, labels))
+        raise ValueError(failures.explain_unbounded(call, labels))
     if status != Status.CONVERGED:
         message = failures.explain_early_stop(
             solution, float(call.settings.stop.tol), call.settings.solver.has_own_rule
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
     return solution
 
 
-def find_blocks(cov: Any, rho: Any, *, zeros: Any = None) -> Blocks:
+def find_blocks(cov: Any, rho: Any, *, zeros: Any = None, signs: Any = None) -> Blocks:
     """The independent blocks of a concrete problem, to pass as `screen=` under `jit` and `grad`.
 
     They stay valid for any larger `rho`. A solve checks them, and has the status `INVALID_INPUT` if a link
     crosses two blocks.
     """
-    if inputs.is_traced((cov, rho, zeros)):
+    if inputs.is_traced((cov, rho, zeros, signs)):
         raise TypeError("find_blocks needs concrete values. Call it outside jit, and pass its result as screen=.")
     cov = inputs.covariance(cov)
     dtype = inputs.working_dtype(cov)
-    call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros)
+    call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros, signs=signs)
     problem, is_valid = program.prepare(program.placed(call))
     if not is_valid:
         raise ValueError(failures.explain_invalid(call))
     return Blocks(blocks.label(np.asarray(blocks.links(problem))))
 
 
-def _throw_when_run(solution: Solution) -> Solution:
-    advice = "Call gs.solve on the same values outside jit for the cause."
+def _throw_when_run(solution: AnySolution) -> AnySolution:
+    advice = "Solve the same values outside jit for the cause."
     for status, message in [
         (Status.INVALID_INPUT, "The input of gs.solve is invalid."),
         (Status.NO_SOLUTION, "The problem has no solution: try a larger rho, penalize_diagonal or an upper bound."),

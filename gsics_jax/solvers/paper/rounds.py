@@ -1,7 +1,7 @@
-"""The GSICS framework: solve with a finite penalty on the known zeros, and raise it until they vanish."""
+"""The GSICS framework: solve with a finite penalty on known zeros and wrong signs, and raise it until they go."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from ...certificate import Iterate, raised_ceiling
 from ...linalg import loops, spectral
 from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, namespace, symmetric_part
-from ...penalties.entrywise import Box, finite_part
+from ...penalties.entrywise import Box, Entrywise, finite_part
 from ...problem import Problem
 from ...solution import Status
 from ..driver import RUNNING, Guess, Progress, Records, Report, Solver, Stop, check_record, drive
@@ -46,9 +46,20 @@ def check_option(name: str, value: Any, above: float, below: float = np.inf) -> 
         raise ValueError(f"{name} must lie strictly between {above:g} and {below:g}, but got {value}.")
 
 
-def warm_start(u: Matrix, is_known_zero: jax.Array, growth: Matrix | Scalar) -> Matrix:
-    """The U that gives the same dual matrix once the known zeros' penalty has grown."""
-    return jnp.where(is_known_zero, u / growth, u)
+def warm_start(u: Matrix, is_forbidden: jax.Array, growth: Matrix | Scalar, signs: Matrix | int = 0) -> Matrix:
+    """The U that gives the same dual matrix once the penalty on what is forbidden has grown."""
+    return jnp.where(is_forbidden, (u + signs) / growth - signs, u)
+
+
+def _signs(problem: Problem) -> Matrix | int:
+    signs = cast(Entrywise, problem.penalty).signs
+    return 0 if signs is None else jnp.where(jnp.isinf(problem.rho), 0, signs)
+
+
+def _centre(problem: Problem, rho: Matrix) -> Matrix:
+    """Of a round's box. That of an entry with a sign grows on its open side only."""
+    signs = _signs(problem)
+    return problem.cov if isinstance(signs, int) else problem.cov + signs * (rho - finite_part(problem.rho))
 
 
 class Rounds(Solver):
@@ -126,12 +137,13 @@ class Rounds(Solver):
         return state, progress
 
     def _next_pass(self, problem: Problem, stop: Stop, last: _Pass) -> _Pass:
-        saddle = Saddle.of(problem.cov, last.rho, problem.spectral_limits)
+        saddle = Saddle.of(_centre(problem, last.rho), last.rho, problem.spectral_limits)
         state, progress = self._solve_round(saddle, last, stop.max_steps)
-        point, is_known_zero = state.point, jnp.isinf(problem.rho)
+        point, is_known_zero, signs = state.point, jnp.isinf(problem.rho), _signs(problem)
+        is_raised = is_known_zero | (signs != 0)
         sparse, gap = recover(problem, saddle, point)
 
-        is_violated = is_known_zero & (jnp.abs(point.x) > last.eps_c)
+        is_violated = jnp.where(is_known_zero, jnp.abs(point.x), signs * point.x) > last.eps_c
         if self.has_own_rule:
             is_done, needs_penalty = ~is_violated.any(), is_violated.any()
         else:
@@ -148,14 +160,16 @@ class Rounds(Solver):
             "rounds": last.iterate.stats["rounds"] + raises.astype(jnp.int32),
             "beta": point.beta,
         }
-        dual = Box.limits(problem.cov, problem.rho).project(symmetric_part(problem.cov + last.rho * point.u))
+        dual = Box.limits(problem.cov, *jax.tree.leaves(problem.penalty)).project(
+            symmetric_part(saddle.cov + last.rho * point.u)
+        )
         values, limits = point.spectrum.values, problem.spectral_limits
         ceiling = raised_ceiling(
             spectral.dual_value(values, limits), values, spectral.clipped_reciprocal(values, limits)
         )
         return _Pass(
-            rho=jnp.where(is_known_zero, last.rho * growth, last.rho),
-            u=warm_start(point.u, is_known_zero, growth),
+            rho=jnp.where(is_raised, last.rho * growth, last.rho),
+            u=warm_start(point.u, is_raised, growth, signs),
             beta=jnp.where(raises, point.largest, point.beta),
             eps_o=last.eps_o * tightening,
             eps_c=last.eps_c * tightening,
@@ -181,6 +195,7 @@ class Rounds(Solver):
         rho_0 = jnp.minimum(0.5 * unit, jnp.where(largest > 0, largest, jnp.inf))
         rho_0 = rho_0 if self.rho_0 is None else _per_entry(self.rho_0)
         rho = jnp.where(is_known_zero, jnp.maximum(rho_0, 1.5 * jnp.abs(offset)), problem.rho)
+        rho = jnp.where(_signs(problem) != 0, rho + jnp.maximum(rho_0, jnp.abs(offset)), rho)
         beta = 1 / unit if self.beta_0 is None else self.beta_0
         if guess is not None:
             beta = jnp.where(is_warm, 1.05 / jnp.abs(spectral.eigh(interior).values[0]), beta)
@@ -189,7 +204,7 @@ class Rounds(Solver):
         stats = {"evaluations": zero, "rounds": zero + 1, "beta": beta}
         return _Pass(
             rho=rho,
-            u=project(offset / jnp.where(rho > 0, rho, 1)),
+            u=project((offset - (_centre(problem, rho) - cov)) / jnp.where(rho > 0, rho, 1)),
             beta=beta,
             eps_o=jnp.maximum(stop.tol, 1e-4 * problem.size) if self.eps_o is None else self.eps_o,
             eps_c=1e-4 / unit if self.eps_c is None else self.eps_c,

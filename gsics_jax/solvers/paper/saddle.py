@@ -1,6 +1,6 @@
 """The penalised problem as a saddle point: the bounds of Proposition 2.6, X_beta(U), its dual and the final shift."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -109,6 +109,8 @@ def recover(problem: Problem, saddle: Saddle, point: Point) -> tuple[Matrix, Sca
     """The exactly sparse matrix for a dual point, and its gap in the problem with the known zeros."""
     bounds = problem.spectral_limits
     keep = saddle.at_limit(point) & jnp.isfinite(problem.rho)
+    if (signs := cast(Entrywise, problem.penalty).signs) is not None:
+        keep &= signs * point.x <= 0
     sparse = jnp.where((keep & keep.T) | on_diagonal(problem.cov), point.x, 0)
     values = spectral.eigh(sparse).values
     # Only an upper bound can call for more than a shift.

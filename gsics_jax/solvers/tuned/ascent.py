@@ -13,12 +13,9 @@ from ...linalg.basic import (
     Mask,
     Matrix,
     Scalar,
-    diagonal,
     epsilon,
     inner,
     namespace,
-    outer,
-    plus_diagonal,
 )
 from ..driver import Progress, Records, Report, Stop, drive
 from . import first_phase
@@ -66,6 +63,16 @@ class State(NamedTuple):
     records: Records
     counters: dict[str, Count]
 
+    def reopened(self) -> "State":
+        """To go on from the same place in a landscape that has changed a little."""
+        xp = namespace(self.shift)
+        return self._replace(
+            point=self.point._replace(value=xp.full_like(self.shift, -xp.inf)),
+            direction=xp.zeros_like(self.direction),
+            gap_per_error=xp.full_like(self.shift, 1),
+            switch=self.switch._replace(promised_gain=xp.zeros_like(self.shift), was_capped=xp.bool_(False)),
+        )
+
 
 class _Trial(NamedTuple):
     point: Point
@@ -90,18 +97,20 @@ def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
         length = xp.where(has_started, BACKTRACK, xp.where(last.length > SHORTEST_START, 0.5, 0)) * last.length
         # The last trial stays at the origin, so a search that fails still ends on a valid point.
         length = xp.where(last.count == 0, 1, xp.where(last.count == MOST_TRIALS - 1, 0, length))
-        dual, shift = landscape.box.project(origin.dual + length * state.direction), state.shift
+        dual, shift = landscape.box.project(landscape.unshifted(origin) + length * state.direction), state.shift
         if can_shift:
+            assert isinstance(landscape, LogDeterminant)
             raised = xp.maximum(first_phase.SHIFT_GROWTH * last.shift, first_phase.FIRST_SHIFT)
             shift = xp.where(~has_started & (last.length == 0), raised, shift - length * state.drop)
-            dual = plus_diagonal(dual, shift, is_scratch=True)
-        point = landscape.evaluate(dual)
+            point = landscape.evaluate_shifted(dual, shift)
+        else:
+            point = landscape.evaluate(dual)
 
-        moved, gain = dual - origin.dual, point.value - origin.value
+        moved, gain = point.dual - origin.dual, point.value - origin.value
         slope, end_slope = inner(origin.precision, moved), inner(point.precision, moved)
         # The slopes give a short step's gain without the cancellation in the difference of values.
         gain = xp.where(abs(slope - end_slope) < NEARLY_LINEAR, (slope + end_slope) / 2, gain)
-        has_gained = gain >= SUFFICIENT_GAIN * xp.maximum(slope, 0)
+        has_gained = gain >= landscape.least_gain(origin, SUFFICIENT_GAIN * xp.maximum(slope, 0))
         is_good = xp.where(
             has_started & (state.drop == 0), has_gained, landscape.is_safe_start(point, ~has_started & (length == 0))
         )
@@ -126,19 +135,18 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     trial = _line_search(landscape, state, can_shift)
     point, shift = trial.point, trial.shift
 
-    free = ~landscape.box.binding(point.dual, point.precision)
-    scale = xp.where(free, outer(1 / diagonal(point.precision)), 0)
-    error = inner(scale * point.precision, point.precision) / 2
+    face, size = landscape.face(point), landscape.problem.variable_count
+    free, error = face.free, face.error
     records = loops.select(is_restart, Records.begin(shift), state.records)
-    records = records.update(point.value, 8 * epsilon(shift) * len(free), error)
+    records = records.update(point.value, 8 * epsilon(shift) * size, error)
 
     is_feasible = trial.is_accepted & (shift == 0)
     estimate = error * state.gap_per_error
     is_due = is_feasible & ((estimate <= tol) | (error < SUDDEN_FALL * state.records.lowest_error) & ~is_restart)
     gap, floor = loops.cond(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))
-    is_tight = (tol <= TIGHT_TOL * len(free)) & (tol.dtype == xp.float64)
+    is_tight = (tol <= TIGHT_TOL * size) & (tol.dtype == xp.float64)
     may_end = is_due & ~(is_tight & (error > OVERSHOOT * xp.maximum(tol, floor)))
-    is_done = may_end & (gap <= tol) & (gap < xp.inf)
+    is_done = (may_end & (gap <= tol) & (gap < xp.inf)) | (is_feasible & landscape.is_outdated(point, error))
     is_at_floor = (may_end & (floor > tol) & (gap < AT_FLOOR * floor)) | (is_feasible & (error == 0))
     gap_per_error = xp.where(
         is_due & (gap > tol) & (error > 0), HOPE * xp.fmin(gap - floor, 1) / error, state.gap_per_error
@@ -154,7 +162,7 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
         )
 
     switch = state.switch.review(xp.where(trial.length == 1, trial.gain, 0))
-    is_newton = ~(is_restart | is_done | is_stuck) & (drop == 0) & switch.wants_newton(free, state.free)
+    is_newton = ~(is_done | is_stuck) & (state.drop + drop == 0) & switch.wants_newton(free, state.free)
     length = xp.where(
         is_restart, FIRST_LENGTH, state.gradient_length * xp.where(trial.length == 1, LENGTH_GROWTH, trial.length)
     )
@@ -162,15 +170,13 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     def newton():
         cap = xp.where(is_newton, switch.cg_cap, 0)  # Under `vmap` this branch runs for every member.
         gap_left = tol / (error * gap_per_error)
-        direction, cg_steps = newton_step(landscape, point, free, error, gap_left, cap, switch.is_damped)
-        return direction, state.gradient_length, inner(point.precision, direction) / 2, cg_steps
+        direction, cg_steps = newton_step(landscape, point, face, gap_left, cap, switch.is_damped)
+        return face.held(direction), state.gradient_length, inner(point.precision, direction) / 2, cg_steps
 
     def gradient():
         moved = xp.where(is_restart, 0, point.dual - previous.dual)
-        direction, kept = scaled_step(
-            point, scale, xp.where(free, moved, 0), previous.precision - point.precision, length
-        )
-        return xp.where(drop > 0, 0, direction), kept, xp.zeros_like(length), xp.int32(0)
+        direction, kept = scaled_step(point, face, moved, previous.precision - point.precision, length)
+        return xp.where(drop > 0, 0, face.held(direction)), kept, xp.zeros_like(length), xp.int32(0)
 
     direction, length, promised_gain, cg_steps = loops.cond(is_newton, newton, gradient)
     work = {"evaluations": trial.count, "newton_steps": is_newton.astype(xp.int32), "cg_steps": cg_steps}
@@ -190,22 +196,13 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     return state, Report(gap, is_done, is_stuck, is_unbounded, is_setup)
 
 
-def ascend(
-    landscape: Landscape,
-    base: Matrix,
-    target: Matrix,
-    stop: Stop,
-    progress: Progress,
-    *,
-    patience: int,
-    can_shift: bool = False,
-) -> tuple[State, Progress]:
-    """Start as near `target` on the way from `base` as the domain allows, and climb."""
+def begin(landscape: Landscape, base: Matrix, target: Matrix) -> State:
+    """To start as near `target` on the way from `base` as the domain allows."""
     xp = namespace(base)
     zero = xp.zeros((), base.dtype)
     # Overshoot the limits, so that rounding cannot leave an entry of `target` just short of one.
     overshoot = 4 * epsilon(base) * landscape.box.side(target) * (abs(target) + abs(base))
-    state = State(
+    return State(
         point=landscape.blank(base),
         free=xp.ones(base.shape, bool),
         direction=target - base + overshoot,
@@ -218,5 +215,10 @@ def ascend(
         records=Records.begin(base),
         counters=no_work(base),
     )
-    tol = stop.tol.astype(base.dtype)
+
+
+def ascend(
+    landscape: Landscape, state: State, stop: Stop, progress: Progress, *, patience: int, can_shift: bool = False
+) -> tuple[State, Progress]:
+    tol = stop.tol.astype(state.shift.dtype)
     return drive(lambda state: _step(landscape, tol, patience, can_shift, state), state, progress, stop.max_steps)

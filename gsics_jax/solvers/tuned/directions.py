@@ -14,7 +14,7 @@ from ...linalg.basic import (
     symmetric_part,
 )
 from ...linalg.cg import conjugate_gradient
-from .landscape import Landscape, Point
+from .landscape import Face, Landscape, Point
 
 SETTLED_SHARE = 0.04
 """Newton steps begin once a step changes less than this share of the binding entries."""
@@ -43,38 +43,39 @@ MOST_LENGTH_GROWTH = 1e3
 
 
 def scaled_step(
-    point: Point, scale: Matrix, moved: Matrix, gradient_drop: Matrix, length: Scalar
+    point: Point, face: Face, moved: Matrix, gradient_drop: Matrix, length: Scalar
 ) -> tuple[Matrix, Scalar]:
-    """The gradient times `scale` with a Barzilai-Borwein length, corrected by the last step as in L-BFGS.
+    """The gradient over `X_ii X_jj` with a Barzilai-Borwein length, corrected by the last step as in L-BFGS.
 
-    `scale` is `1 / (X_ii X_jj)`, and like `moved` it is zero on the binding entries.
     Returns the direction and the length, which is kept for steps that give no curvature.
     """
-    xp = namespace(length)
+    xp, moved = namespace(length), face.keep(moved)
+    gradient_drop = face.bent(moved, gradient_drop)
     curvature = inner(moved, gradient_drop)
-    scaled_drop = scale * gradient_drop
+    scaled_drop = face.weigh(gradient_drop)
     drop_size, overlap = inner(scaled_drop, gradient_drop), inner(scaled_drop, point.precision)
     is_curved = (curvature > 0) & (drop_size > 0)
     length = xp.where(is_curved, xp.minimum(curvature / drop_size, MOST_LENGTH_GROWTH * length), length)
     first = xp.where(is_curved, inner(moved, point.precision) / curvature, 0)
     second = xp.where(is_curved, length * (overlap - first * drop_size) / curvature, 0)
-    return length * (scale * point.precision - first * scaled_drop) + (first - second) * moved, length
+    return length * (face.weigh(point.precision) - first * scaled_drop) + (first - second) * moved, length
 
 
 def newton_step(
-    landscape: Landscape, point: Point, free: Mask, error: Scalar, gap_left: Scalar, cap: Count, is_damped: Flag
+    landscape: Landscape, point: Point, face: Face, gap_left: Scalar, cap: Count, is_damped: Flag
 ) -> tuple[Matrix, Count]:
     """`gap_left` is the share of the present gap that `tol` allows. In float32, CG stops when that much would do."""
-    xp = namespace(error)
-    apply, precondition = landscape.curvature(point, free, error, is_damped)
+    xp, error = namespace(face.error), face.error
+    apply, precondition = landscape.curvature(point, face, is_damped)
+    precondition = face.softened(precondition)
     # Close to the optimum the model is exact, and a step can be worth many digits.
     rtol = xp.clip(FORCING * xp.sqrt(xp.sqrt(error)), *CG_RTOLS)
     if error.dtype == xp.float32:
         rtol = xp.fmax(rtol, xp.minimum(xp.sqrt(gap_left), LOOSEST_RTOL))
     result = conjugate_gradient(
-        lambda step: xp.where(free, apply(step), 0),
-        lambda residual: xp.where(free, precondition(residual), 0),
-        xp.where(free, point.precision, 0),
+        lambda step: face.keep(face.bent(step, apply(step))),
+        lambda residual: face.keep(precondition(residual)),
+        face.keep(point.precision),
         rtol,
         cap,
     )

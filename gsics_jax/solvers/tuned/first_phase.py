@@ -1,13 +1,16 @@
 """Finding a positive definite dual when no obvious one exists, or evidence that there is none.
 
 The dual's diagonal is raised by a shift, which falls to zero as the ascent makes room. If it cannot, the precision
-grows along a direction Z that costs nothing, `<cov, Z> + sum rho |Z| <= 0`, and the objective is unbounded.
+grows along a direction Z that costs nothing, `<cov, Z> + penalty(Z) <= 0`, and the objective is unbounded.
 """
+
+from typing import cast
 
 from ... import certificate
 from ...linalg import loops
-from ...linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, inner, matmul, namespace, norm, outer
-from ...penalties import entrywise
+from ...linalg.basic import Flag, Mask, Matrix, Scalar, Vector, diagonal, inner, matmul, namespace, norm, outer
+from ...penalties.entrywise import Entrywise
+from ...problem import Primal, Problem, whole
 from .landscape import LogDeterminant, Point, singular_level
 
 FIRST_SHIFT = 0.1
@@ -34,52 +37,60 @@ def _leading_direction(precision: Matrix) -> tuple[Vector, Scalar]:
     return vector / length, length
 
 
-def _costs_nothing(landscape: LogDeterminant, direction: Matrix) -> Flag:
+def costs_nothing(problem: Problem, direction: Primal, trace: Scalar) -> Flag:
     """Whether a positive semidefinite direction shows that the objective is unbounded."""
-    xp = namespace(direction)
-    cov, rho = landscape.problem.cov, landscape.problem.rho
-    charge = xp.sum(xp.where(direction != 0, rho * abs(direction), 0))
-    rounding = singular_level(cov) * xp.sum(diagonal(direction))
-    cost = inner(cov, direction) + charge
+    cov, charge = problem.weighted(problem.cov), problem.penalty.value(direction)
+    rounding = singular_level(cov) * trace
+    cost = inner(cov, whole(direction)) + charge
     # A cost within rounding of zero counts only if no penalty, however small, could be what keeps it positive.
-    error = rounding + singular_level(cov) * inner(abs(cov) + entrywise.finite_part(rho), abs(direction))
-    return (cost < -error) | ((charge == 0) & (cost <= rounding))
+    error = rounding + singular_level(cov) * (inner(abs(cov), abs(whole(direction))) + charge)
+    return ~problem.penalty.forbids(direction) & ((cost < -error) | ((charge == 0) & (cost <= rounding)))
 
 
-def _has_singular_clique(landscape: LogDeterminant, precision: Matrix, is_wanted: Flag) -> Flag:
+def _without_noise(vector: Vector, is_charged: Mask) -> Vector:
+    return namespace(vector).where((abs(vector) < NOISE_LEVEL) & is_charged.any(axis=1), 0, vector)
+
+
+def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -> Flag:
     """Whether `cov` is singular on a set of variables with no penalty among them, grown round the heaviest one.
 
     Such sets overlap along a band, and their null vectors then blend into a direction that is never quite free.
     """
     xp = namespace(precision)
-    cov, rho = landscape.problem.cov, landscape.problem.rho
+    cov, (rho, signs) = problem.cov, cast(Entrywise, problem.penalty)
     weights, level = abs(precision[xp.argmax(diagonal(precision))]), singular_level(cov)
 
     def take_heaviest(carry):
         """Row i of `residuals` is variable i less its regression on those taken, and `rest` is their covariance."""
-        rest, residuals, candidates, _ = carry
+        rest, residuals, candidates, *_ = carry
         taken = xp.argmax(xp.where(candidates, weights, -1))
         row, pivot, residual = rest[taken], rest[taken, taken], residuals[taken]
         candidates &= (rho[taken] == 0) & (xp.arange(len(cov)) != taken)
         shares = (row / pivot)[:, None]
         eigenvalue_bound = pivot / inner(residual, residual)
-        return rest - shares * row[None, :], residuals - shares * residual[None, :], candidates, eigenvalue_bound
+        rest, residuals = rest - shares * row[None, :], residuals - shares * residual[None, :]
+        return rest, residuals, candidates, eigenvalue_bound, residual
 
-    start = (cov, xp.eye(len(cov), dtype=cov.dtype), (diagonal(rho) == 0) & is_wanted, xp.ones((), cov.dtype))
-    return loops.while_loop(lambda carry: carry[2].any() & (carry[3] > level), take_heaviest, start)[3] <= level
+    identity, one = xp.eye(len(cov), dtype=cov.dtype), xp.ones((), cov.dtype)
+    start = (cov, identity, (diagonal(rho) == 0) & is_wanted, one, identity[0])
+    *_, bound, null = loops.while_loop(lambda carry: carry[2].any() & (carry[3] > level), take_heaviest, start)
+    if signs is None:
+        return bound <= level
+    null = _without_noise(null / norm(null), signs != 0)
+    return (bound <= level) & costs_nothing(problem, outer(null), one)
 
 
 def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Scalar, Flag]:
     """How far to lower the shift now, and whether the problem has been shown to have no solution."""
-    xp = namespace(shift)
-    sparse = landscape.box.sparsify(point.dual, point.precision)
-    squared, error = certificate.squared_mismatch(sparse, point.dual)
-    is_centred = squared + error < CENTRED
-    vector, largest = _leading_direction(point.precision)
-    # Noise in the vector would be charged wherever there is a penalty.
-    is_noise = (abs(vector) < NOISE_LEVEL) & (landscape.problem.rho > 0).any(axis=1)
-    trimmed = xp.where(is_noise, 0, vector)
-    is_unbounded = (is_centred & _costs_nothing(landscape, sparse)) | _costs_nothing(landscape, outer(trimmed))
-    is_unbounded |= _has_singular_clique(landscape, point.precision, (shift > 0) & (shift < SUSPICIOUS_SHIFT))
-    room = ROOM_USED / largest
+    xp, problem, sparse, eigenvalues = namespace(shift), landscape.problem, landscape.sparse(point), []
+    squared, error = problem.each(certificate.squared_mismatch, whole(sparse), problem.unweighted(point.dual))
+    is_centred = (squared + error).max() < CENTRED
+    is_unbounded = is_centred & costs_nothing(problem, sparse, landscape.trace(whole(sparse)))
+    for problem, precision in landscape.suspects(point):
+        vector, largest = _leading_direction(precision)
+        trimmed = _without_noise(vector, ~cast(Entrywise, problem.penalty).is_free)
+        is_unbounded |= costs_nothing(problem, outer(trimmed), inner(trimmed, trimmed))
+        is_unbounded |= _has_singular_clique(problem, precision, (shift > 0) & (shift < SUSPICIOUS_SHIFT))
+        eigenvalues.append(largest)
+    room = ROOM_USED / eigenvalues[0]
     return xp.where(room >= shift, shift, xp.where(is_centred, room, 0)), is_unbounded

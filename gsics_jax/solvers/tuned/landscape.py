@@ -23,8 +23,7 @@ from ...linalg.basic import (
 )
 from ...linalg.cg import Operator
 from ...linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
-from ...penalties.entrywise import Box
-from ...problem import Problem
+from ...problem import Primal, Problem
 
 CRAMPED_PRECISION = 50
 """Beside unit variances, a diagonal entry of the precision above this marks a nearly singular start."""
@@ -40,16 +39,43 @@ class Point(NamedTuple):
     """The best precision for `dual`, which is also the gradient of `value`. It is dense."""
     value: Scalar
     """Minus the dual objective, less p: `log det dual` without bounds. Not finite outside the domain."""
-    spectrum: Any = None
+    extra: Any = None
+    """Whatever else the landscape keeps of its evaluation."""
 
-    @property
-    def ceiling(self) -> Scalar:
-        return certificate.raised_ceiling(-self.value - len(self.dual), self.dual, self.precision)
+
+@dataclasses.dataclass(frozen=True)
+class Face:
+    """The limits that bind at a point, and the steps that keep to them. This one is a box's."""
+
+    free: Mask
+    scale: Matrix
+    """The reciprocal of the Hessian's diagonal, about."""
+    error: Scalar
+    """What a step of that scale would gain."""
+
+    def keep(self, step: Matrix) -> Matrix:
+        return namespace(step).where(self.free, step, 0)
+
+    def weigh(self, gradient: Matrix) -> Matrix:
+        """The scaled step along the face."""
+        return self.scale * gradient
+
+    def bent(self, step: Matrix, image: Matrix) -> Matrix:
+        """The Hessian's image of a step, with the face's own curvature."""
+        return image
+
+    def softened(self, precondition: Operator) -> Operator:
+        return precondition
+
+    def held(self, direction: Matrix) -> Matrix:
+        """A direction along the face, and whatever keeps its projection there."""
+        return direction
 
 
 @dataclasses.dataclass(frozen=True)
 class Landscape(abc.ABC):
-    box: Box
+    box: Any
+    """The problem's `dual_set`."""
     problem: Problem
 
     @abc.abstractmethod
@@ -59,12 +85,32 @@ class Landscape(abc.ABC):
     def is_safe_start(self, point: Point, is_base: Flag) -> Flag: ...
 
     @abc.abstractmethod
-    def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
+    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         """Minus the Hessian, and a preconditioner for its restriction to the free entries."""
 
     @abc.abstractmethod
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+    def certify(self, point: Point) -> tuple[Primal, Scalar, Scalar]:
         """The sparse precision, its gap, and the part of that gap that no step can remove."""
+
+    def face(self, point: Point) -> Face:
+        free = ~self.box.binding(point.dual, point.precision)
+        scale = namespace(point.dual).where(free, outer(1 / diagonal(point.precision)), 0)
+        return Face(free, scale, inner(scale * point.precision, point.precision) / 2)
+
+    def unshifted(self, point: Point) -> Matrix:
+        """The dual without the first phase's shift. A box's projection removes that by itself."""
+        return point.dual
+
+    def least_gain(self, origin: Point, wanted: Scalar) -> Scalar:
+        """What a step must gain. A box's projection is exact, so no rounding needs allowing for."""
+        return wanted
+
+    def is_outdated(self, point: Point, error: Scalar) -> Flag | bool:
+        """Whether the landscape itself had better change before the next step."""
+        return False
+
+    def ceiling(self, point: Point) -> Scalar:
+        return certificate.raised_ceiling(-point.value - self.problem.weighted_size, point.dual, point.precision)
 
     def blank(self, dual: Matrix) -> Point:
         xp = namespace(dual)
@@ -73,7 +119,7 @@ class Landscape(abc.ABC):
 
 def singular_level(matrix: Matrix) -> float:
     """An eigenvalue below this, beside a unit diagonal, is zero to within rounding."""
-    return max(4 * epsilon(matrix), 64 * len(matrix) * 2.0**-52)
+    return max(4 * epsilon(matrix), 64 * matrix.shape[-1] * 2.0**-52)
 
 
 class LogDeterminant(Landscape):
@@ -88,25 +134,44 @@ class LogDeterminant(Landscape):
     def evaluate(self, dual: Matrix) -> Point:
         return Point(dual, *self._invert(dual))
 
+    def largest_diagonal(self, point: Point) -> Scalar:
+        """Of the precision, beside unit variances."""
+        return diagonal(point.precision).max()
+
     def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
-        largest = diagonal(point.precision).max()
+        largest = self.largest_diagonal(point)
         # With known zeros the answer can be far from a nearly singular base. The first phase gets there much sooner.
         is_cramped = is_base & (largest > CRAMPED_PRECISION) & (self.problem.rho.max() > 1)
         # A singular matrix can pass a factorisation by the luck of rounding.
         return ~is_cramped & (largest * 4 * singular_level(point.dual) < 1)
 
-    def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
-        xp = namespace(error)
+    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+        xp = namespace(face.error)
         # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
         # the small curvatures to about that share, so W's dominant factors are damped to match.
-        share = 1 - share_true(free).astype(error.dtype)
+        share = 1 - share_true(face.free).astype(face.error.dtype)
         damping = xp.where(is_damped, DAMPING * share / (DAMPING_POLE - share), 0)
         damped, _ = self._invert(plus_diagonal(point.precision, damping * diagonal(point.precision)))
         return self._sandwich(point.precision), self._sandwich(damped)
 
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
-        sparse = self.box.sparsify(point.dual, point.precision)
-        return sparse, *certificate.local_gap(self.problem, sparse, point.dual)
+    def sparse(self, point: Point) -> Primal:
+        return self.box.sparsify(point.dual, point.precision)
+
+    def certify(self, point: Point) -> tuple[Primal, Scalar, Scalar]:
+        sparse = self.sparse(point)
+        return sparse, *certificate.local_gap(self.problem, sparse, self.problem.unweighted(point.dual))
+
+    def evaluate_shifted(self, dual: Matrix, shift: Scalar) -> Point:
+        """For the first phase, like the next two."""
+        return self.evaluate(plus_diagonal(dual, shift, is_scratch=True))
+
+    def trace(self, direction: Matrix) -> Scalar:
+        """Beside unit variances."""
+        return diagonal(direction).sum()
+
+    def suspects(self, point: Point) -> list[tuple[Problem, Matrix]]:
+        """Entrywise problems whose having no solution would mean the same for this one, each with its precision."""
+        return [(self.problem, point.precision)]
 
 
 class RoughLogDeterminant(LogDeterminant):
@@ -144,21 +209,21 @@ class Clipped(Landscape):
 
     def blank(self, dual: Matrix) -> Point:
         xp = namespace(dual)
-        return super().blank(dual)._replace(spectrum=spectral.Spectrum(xp.zeros_like(dual[0]), xp.zeros_like(dual)))
+        return super().blank(dual)._replace(extra=spectral.Spectrum(xp.zeros_like(dual[0]), xp.zeros_like(dual)))
 
     def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
         xp = namespace(point.dual)
         return xp.bool_(True)
 
-    def curvature(self, point: Point, free: Mask, error: Scalar, is_damped: Flag) -> tuple[Operator, Operator]:
-        xp = namespace(error)
-        values, bounds = point.spectrum.values, self.problem.spectral_limits
+    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+        xp = namespace(face.error)
+        values, bounds = point.extra.values, self.problem.spectral_limits
         best = spectral.clipped_reciprocal(values, bounds)
         # The objective is flat between clipped eigenvectors. The ridge fades as the error does.
-        ridge = xp.clip(xp.sqrt(error), RIDGE_EPSILONS * epsilon(values), LARGEST_RIDGE)
+        ridge = xp.clip(xp.sqrt(face.error), RIDGE_EPSILONS * epsilon(values), LARGEST_RIDGE)
         weights = spectral.curvature_weights(values, bounds) + ridge * outer(xp.minimum(best, 1 / abs(values)))
         scale = outer(diagonal(point.precision))
-        return lambda step: point.spectrum.weigh(weights, step), lambda residual: residual / scale
+        return lambda step: point.extra.weigh(weights, step), lambda residual: residual / scale
 
     def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
         xp = namespace(point.dual)
@@ -166,5 +231,5 @@ class Clipped(Landscape):
         values = spectral.eigh(sparse).values
         factor, shift = certificate.fit_into(values, self.problem.spectral_limits)
         sparse = plus_diagonal(factor * sparse, shift)
-        gap = certificate.spectral_gap(self.problem, sparse, factor * values + shift, point.spectrum.values)
+        gap = certificate.spectral_gap(self.problem, sparse, factor * values + shift, point.extra.values)
         return sparse, gap, xp.zeros_like(gap)

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,13 +12,13 @@ import numpy as np
 from ... import certificate
 from ...certificate import Iterate
 from ...linalg import loops, spectral
-from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, balancing_scale, namespace, outer, scaled, symmetric_part
+from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, namespace, outer, scaled, symmetric_part
 from ...penalties.entrywise import Box
-from ...problem import Problem
+from ...problem import Problem, scaled_primal
 from ...solution import Status
 from ..driver import RUNNING, Guess, Progress, Solver, Stop, check_record
 from . import start, sweeps
-from .ascent import ascend, no_work
+from .ascent import ascend, begin, no_work
 from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
 SEARCH_DOWN_TO = 1e-9
@@ -49,9 +49,8 @@ def _search(
     target = box.snap(target, edges)
     # Leave room for the rounding allowance of the certificate.
     rough_stop = stop._replace(tol=(FLOAT32_SEARCH_AIM if dtype == xp.float32 else SEARCH_AIM) * stop.tol)
-    state, progress = ascend(
-        RoughLogDeterminant(box, rough), base, target, rough_stop, progress, patience=SEARCH_PATIENCE
-    )
+    landscape = RoughLogDeterminant(box, rough)
+    state, progress = ascend(landscape, begin(landscape, base, target), rough_stop, progress, patience=SEARCH_PATIENCE)
     has_started = state.point.value > -xp.inf
     sparse = xp.where(has_started, box.sparsify(state.point.dual, state.point.precision), 0).astype(dtype)
     reached = xp.where(has_started, symmetric_part(state.point.dual), target)
@@ -62,16 +61,22 @@ def _search(
     return Iterate(sparse, dual, gap, infinity, progress.status, progress.steps, state.counters), progress
 
 
-def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) -> tuple[Iterate, Progress]:
-    xp = namespace(problem.cov)
-    box, base = _box_and_base(problem)
-    landscape = LogDeterminant(box, problem)
-    state, progress = ascend(landscape, base, target, stop, progress, patience=PATIENCE, can_shift=True)
-    point = state.point._replace(dual=box.project(symmetric_part(state.point.dual)))
+def finish(
+    landscape: LogDeterminant, base: Matrix, target: Matrix, stop: Stop, progress: Progress
+) -> tuple[Iterate, Progress]:
+    xp, state = namespace(base), begin(landscape, base, target)
+    state, progress = ascend(landscape, state, stop, progress, patience=PATIENCE, can_shift=True)
+    point = state.point._replace(dual=landscape.box.project(symmetric_part(landscape.unshifted(state.point))))
     sparse, gap, _ = landscape.certify(point)
     is_feasible = (state.shift == 0) & (point.value > -xp.inf)
-    gap, ceiling = xp.where(is_feasible, xp.stack([gap, point.ceiling]), xp.inf)
-    return Iterate(sparse, point.dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
+    gap, ceiling = xp.where(is_feasible, xp.stack([gap, landscape.ceiling(point)]), xp.inf)
+    dual = landscape.problem.unweighted(point.dual)
+    return Iterate(sparse, dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
+
+
+def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) -> tuple[Iterate, Progress]:
+    box, base = _box_and_base(problem)
+    return finish(LogDeterminant(box, problem), base, target, stop, progress)
 
 
 def _unless_certified(
@@ -127,9 +132,8 @@ def _balance(
 ) -> tuple[Vector, Problem, Guess | None, Progress]:
     """Change to units that give each variable a variance near one. Powers of two keep the change exact."""
     progress = progress.end(Status.NO_SOLUTION, (problem.variances <= 0).any())
-    scale = balancing_scale(problem.variances)
-    guess = None if guess is None else guess._replace(dual=scaled(guess.dual, scale))
-    return scale, problem.rescaled(scale), guess, progress
+    scale = problem.balancing_scale
+    return scale, problem.rescaled(scale), guess and guess.rescaled(scale), progress
 
 
 def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Matrix, Progress]:
@@ -139,20 +143,22 @@ def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: P
     box, base = _box_and_base(problem)
     target = start.adapted(problem, box, guess, lambda: base)
     stop = stop._replace(tol=xp.full_like(stop.tol, xp.inf))
-    state, progress = ascend(Interior(box, problem), base, target, stop, progress, patience=PATIENCE, can_shift=True)
+    landscape = Interior(box, problem)
+    state = begin(landscape, base, target)
+    state, progress = ascend(landscape, state, stop, progress, patience=PATIENCE, can_shift=True)
     return box.project(symmetric_part(state.point.dual)) / outer(scale), progress
 
 
-def _solve_without_bounds(
-    problem: Problem, stop: Stop, guess: Guess | None, progress: Progress
+def in_balanced_units(
+    solve: Callable[..., tuple[Iterate, Progress]], problem: Problem, stop: Stop, guess: Any, progress: Progress
 ) -> tuple[Iterate, Progress]:
     xp = namespace(problem.cov)
     scale, problem, guess, progress = _balance(problem, guess, progress)
-    iterate, progress = _solve_balanced(problem, stop, guess, progress)
+    iterate, progress = solve(problem, stop, guess, progress)
     iterate = iterate._replace(
-        precision=scaled(iterate.precision, scale),
+        precision=scaled_primal(iterate.precision, scale),
         dual=scaled(iterate.dual, 1 / scale),
-        ceiling=iterate.ceiling + 2 * xp.sum(xp.log(scale)),
+        ceiling=iterate.ceiling + problem.summed(2 * xp.sum(xp.log(scale))),
     )
     return iterate, progress
 
@@ -173,9 +179,10 @@ def _enforce_bounds(
     box = problem.dual_set()
     landscape = Clipped(box, problem)
     target = start.adapted(problem, box, guess, lambda: free.dual)
-    state, progress = ascend(landscape, free.dual, target, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
+    state = begin(landscape, free.dual, target)
+    state, progress = ascend(landscape, state, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
     sparse, gap, _ = landscape.certify(state.point)
-    ceiling = xp.where(xp.isfinite(state.point.value), state.point.ceiling, xp.inf)
+    ceiling = xp.where(xp.isfinite(state.point.value), landscape.ceiling(state.point), xp.inf)
     counters = jax.tree.map(operator.add, free.stats, state.counters)
     bounded = Iterate(sparse, symmetric_part(state.point.dual), gap, ceiling, progress.status, progress.steps, counters)
     return loops.select(is_settled, free, bounded), progress
@@ -204,9 +211,9 @@ class Tuned(Solver):
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
         xp = namespace(problem.cov)
         if problem.bounds is None:
-            iterate, progress = _solve_without_bounds(problem, stop, guess, progress)
+            iterate, progress = in_balanced_units(_solve_balanced, problem, stop, guess, progress)
         else:
             first_stop = stop._replace(max_steps=xp.minimum(stop.max_steps // 2, MOST_UNBOUNDED_STEPS))
-            iterate, progress = _solve_without_bounds(problem, first_stop, guess, progress)
+            iterate, progress = in_balanced_units(_solve_balanced, problem, first_stop, guess, progress)
             iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
         return iterate._replace(stats=progress.stats(**iterate.stats))

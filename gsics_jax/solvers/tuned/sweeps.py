@@ -88,10 +88,10 @@ class _State(NamedTuple):
 
 
 def _rough_box(problem: Problem, dtype: Any) -> Box:
-    def limits(cov: Matrix, rho: Matrix, is_diagonal: Mask) -> Box:
-        return Box.pinned(cov.astype(dtype), rho.astype(dtype), is_diagonal)
+    def limits(cov: Matrix, is_diagonal: Mask, *rates: Matrix) -> Box:
+        return Box.pinned(cov.astype(dtype), is_diagonal, *(rate.astype(dtype) for rate in rates))
 
-    return Box(*entrywise(limits, problem.cov, problem.rho, on_diagonal(problem.cov)))
+    return Box(*entrywise(limits, problem.cov, on_diagonal(problem.cov), *jax.tree.leaves(problem.penalty)))
 
 
 def _first_columns(problem: Problem, box: Box, guess: Guess | None) -> Columns:
@@ -145,12 +145,13 @@ def _pair(problem: Problem, columns: Columns) -> tuple[Matrix, Matrix]:
         square = forth.astype(dtype) * back.astype(dtype) * (left * right)
         return xp.where(square > 0, -xp.sign(forth).astype(dtype) * xp.sqrt(abs(square)), 0)
 
-    def snapped(dual: Matrix, precision: Matrix, cov: Matrix, rho: Matrix, is_diagonal: Mask) -> Matrix:
-        return Box.pinned(cov, rho, is_diagonal).snap(dual.astype(dtype), precision)
+    def snapped(dual: Matrix, precision: Matrix, *limits: Any) -> Matrix:
+        return Box.pinned(*limits).snap(dual.astype(dtype), precision)
 
     edges = entrywise(mean, forth, forth.T, on_own[:, None], on_own[None, :], is_sparse=True)
     precision = plus_diagonal(edges, on_own, is_scratch=True)
-    return precision, entrywise(snapped, dual, precision, problem.cov, problem.rho, on_diagonal(dual))
+    rates = jax.tree.leaves(problem.penalty)
+    return precision, entrywise(snapped, dual, precision, problem.cov, on_diagonal(dual), *rates)
 
 
 def _run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Swept, Progress]:
