@@ -45,7 +45,7 @@ def intervals(
     lower, upper = spread["lower"][shown], spread["upper"][shown]
     ax.hlines(rows, lower, upper, colors=colours, alpha=0.5, linewidth=2.5 if is_named else 1.2)
     ax.scatter(estimates, rows, s=14 if is_named else 3, color=style.INK, zorder=3)
-    ax.set_xlabel(f"partial correlation, and the middle {100 * level:g}% of {len(bootstrap.rhos):,} resamples")
+    ax.set_xlabel(f"partial correlation\nbars: {100 * level:g}% of {len(bootstrap.rhos):,} resamples")
     ax.set_ylim(-1, max(len(shown), 1))
     if is_named:
         labels = [style.label(name) for name in edges.names]
