@@ -33,7 +33,7 @@ def select_ebic(
     """Choose the rho with the least extended BIC (Foygel and Drton, 2010), at the cost of one path.
 
     The score of a graph with E edges is `-2 n log_likelihood + E log n + 4 gamma E log p`. An indefinite `cov` is
-    fitted as it is, but the likelihood is taken with its negative eigenvalues clipped to zero.
+    fitted as it is, but the likelihood is taken with its eigenvalues clipped from below, which bounds it.
 
     Args:
         cov: The covariance or correlation matrix of the samples.

@@ -9,7 +9,11 @@ RIDGE = 1e-4
 
 
 def clipped(cov: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"] | None:
-    """The matrix with its negative eigenvalues set to zero and its variances kept, or None if it has none."""
+    """The matrix with its eigenvalues raised to the size of the most negative, or None if none is negative.
+
+    That eigenvalue is pure noise, so smaller ones mean nothing. Clipped at zero, the matrix would be singular, and
+    its likelihood would still have no maximum. The variances stay as they are.
+    """
     variances = np.diag(cov)
     if not (np.isfinite(cov).all() and (variances >= 0).all()):
         return None  # The solve names the fault.
@@ -21,13 +25,13 @@ def clipped(cov: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"] | None:
     deviations = np.sqrt(variances, dtype=float)
     units = np.where(deviations > 0, deviations, 1)
     values, vectors = np.linalg.eigh(cov / units / units[:, None])
-    factor = vectors[:, values > 0] * np.sqrt(values[values > 0])
-    factor *= (deviations / np.maximum(np.linalg.norm(factor, axis=1), RIDGE))[:, None]
+    factor = vectors * np.sqrt(np.maximum(values, max(-values[0], RIDGE)))
+    factor *= (deviations / np.linalg.norm(factor, axis=1))[:, None]
     return (factor @ factor.T).astype(cov.dtype)
 
 
 def account(what: str, use: str) -> str:
     return (
         f"{what} indefinite, as pairwise and polychoric correlations can be, so the likelihood has no maximum as rho "
-        f"falls. {use} with the negative eigenvalues clipped to zero."
+        f"falls. {use} with the eigenvalues clipped from below, at the size of the most negative."
     )

@@ -55,7 +55,7 @@ class Repairs:
 
     constant: set[int] = dataclasses.field(default_factory=set)
     unrelated: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
-    clipped: int = 0
+    is_any_clipped: bool = False
 
     def accounts(self, part: str, names: list[Any] | None) -> Iterator[str]:
         if self.constant:
@@ -69,7 +69,7 @@ class Repairs:
                 f"In some {part}s, {counted(len(self.unrelated), 'pair')} of columns, such as {first} and {second}, "
                 "shared too few rows to correlate, and counted as uncorrelated there."
             )
-        if self.clipped:
+        if self.is_any_clipped:
             yield indefinite.account(f"The matrices of some {part}s are", "The choice of rho rests on those matrices")
 
 
@@ -132,7 +132,7 @@ class Samples:
     def definite(self, cov: Square) -> Square:
         """The matrix to choose rho by."""
         repaired = None if self.is_plain else indefinite.clipped(cov)
-        self.repairs.clipped += repaired is not None
+        self.repairs.is_any_clipped |= repaired is not None
         return cov if repaired is None else repaired
 
     def held_out(self, test: "Samples") -> Square:
@@ -182,6 +182,8 @@ def subsamples(given: Any, size: int | None, count: int, seed: Any) -> list[np.n
         number = checks.whole_number(given, "subsamples", 2)
         if size is None:
             size = int(10 * math.sqrt(count)) if count > 144 else int(0.8 * count)
+            if size < 2:
+                raise BadInput(f"StARS needs at least 3 samples, but there are {count}.")
         elif (size := checks.whole_number(size, "subsample_size", 2)) >= count:
             raise ValueError(f"subsample_size must be less than the {count} samples, but got {size}.")
         generator = np.random.default_rng(seed)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,20 +93,21 @@ def test_clipping_leaves_singular_matrices_alone_and_mends_indefinite_ones(seed)
     assert indefinite.clipped(singular) is None and indefinite.clipped(singular.astype(np.float32)) is None
     cor = pd.DataFrame(table).mask(generator.random(table.shape) < 0.2).corr().to_numpy()
     values, vectors = np.linalg.eigh(cor)
-    expected = vectors @ np.diag(values.clip(0)) @ vectors.T
+    expected = vectors @ np.diag(values.clip(-values[0])) @ vectors.T
     expected /= np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     np.testing.assert_allclose(
         indefinite.clipped(cor * np.outer(units, units)) / np.outer(units, units), expected, atol=1e-10
     )
 
 
-@pytest.mark.parametrize("criterion", ["ebic", "cv", "stars"])
+@pytest.mark.parametrize("criterion", ["ebic", "bic", "cv", "stars"])
 def test_no_criterion_chooses_a_dense_graph_on_an_indefinite_matrix(cases, criterion):
     table = pd.DataFrame(np.load(SHARED / "data" / "bfi.npz")["data"]).dropna()[:200]
     table = table.mask(np.random.default_rng(0).random(table.shape) < 0.4)
     cor, of_table = table.corr(), {"rhos": 15, "missing": "pairwise", "standardize": True}
     select = {
         "ebic": lambda: gs.select_ebic(cor, 72),
+        "bic": lambda: gs.select_ebic(cor, 72, gamma=0),
         "cv": lambda: gs.select_cv(table, **of_table),
         "stars": lambda: gs.select_stars(table, subsamples=5, **of_table),
     }
@@ -131,3 +133,13 @@ def test_names_reach_the_graph_from_every_entry_point():
     assert "e \u2013 f" in [text.get_text() for text in plot.path(gs.path(cor, RHOS), RHOS).get_legend().get_texts()]
     repeated = cor.set_axis(list("aabcde"), axis=0).set_axis(list("aabcde"), axis=1)
     assert list(export.to_networkx(gs.solve(repeated, 0.1))) == list(range(6))
+
+
+def test_names_neither_compile_again_nor_come_back_stale():
+    traces = []
+    passed_through = jax.jit(lambda solution: traces.append(1) or solution)
+    for table in (RATINGS, RATINGS.add_prefix("other_"), RATINGS.to_numpy()):
+        assert passed_through(gs.solve(data.correlation(table), 0.1)).names is None
+    assert len(traces) == 1
+    named = gs.solve(RATINGS.corr(), 0.1)
+    assert jax.tree.structure(named) == jax.tree.structure(passed_through(named))

@@ -17,6 +17,8 @@ _MOST_CODES = 4
 """Surveys tell refusals from 'do not know' and 'not asked', with neighbouring codes."""
 _TAIL_SHARE, _TAIL_LENGTHS, _RANGE_SHARE = 0.02, 3, 1 / 3
 """A value stands apart if its gap is this many times what the outermost others span, and this share of their range."""
+_SHORT_COLUMN = 12
+"""So few values leave gaps as wide as their range by chance."""
 _BAND = 4
 """Outliers within this factor of a code show how often a heavy tail would hit that very number."""
 _PRIOR_OUTLIERS, _CHANCE = 0.3, 1e-3
@@ -40,7 +42,8 @@ def _stands_apart(value: float, others: Float[np.ndarray, " n"]) -> bool:
     nearest, inner, furthest = others[[0, max(int(_TAIL_SHARE * len(others)), 2), -1]].tolist()
     gap = abs(value - nearest)
     is_only_negative = value < 0 <= nearest
-    is_far = gap >= _TAIL_LENGTHS * abs(nearest - inner) and gap >= _RANGE_SHARE * abs(nearest - furthest)
+    share = max(_RANGE_SHARE, _SHORT_COLUMN / len(others))
+    is_far = gap >= _TAIL_LENGTHS * abs(nearest - inner) and gap >= share * abs(nearest - furthest)
     # The next point of a rating scale leaves no hole.
     return (is_only_negative or is_far) and (gap > 1 or not nearest.is_integer())
 

@@ -22,6 +22,8 @@ _METADATA_LABEL = re.compile(
 _END_ROWS = 3
 """How many rows at each end of a table may be something else than samples."""
 _FEWEST_TO_COMPARE = 6
+_FEW_ROWS = 20
+"""The range of so few rows understates their spread, and a row must lie twice as far out."""
 
 
 def refuse_covariance(table: Table) -> None:
@@ -76,12 +78,10 @@ def note_rows_of_metadata(table: Table, notes: list[str]) -> list[int]:
     if depth < 1:
         return []
     inner = table.values[depth:-depth]
-    low, high = np.fmin.reduce(inner), np.fmax.reduce(inner)
-    is_fractional = ~(inner == inner.round()).any(axis=0) & ~np.isnan(low)
     odd = []
     for end in (range(depth), range(total - 1, total - 1 - depth, -1)):
         for row in end:
-            if not _is_unlike(table.values[row], low, high, is_fractional) and not _is_labelled(table, row, depth):
+            if not _is_unlike(table.values[row], inner) and not _is_labelled(table, row, depth):
                 break
             odd.append(row)
     if odd:
@@ -96,13 +96,12 @@ def note_rows_of_metadata(table: Table, notes: list[str]) -> list[int]:
     return odd
 
 
-def _is_unlike(
-    row: Float[np.ndarray, " p"], low: Float[np.ndarray, " p"], high: Float[np.ndarray, " p"], is_fractional: np.ndarray
-) -> bool:
-    present = row[~np.isnan(row)]
+def _is_unlike(row: Float[np.ndarray, " p"], others: Float[np.ndarray, "n p"]) -> bool:
+    present, low, high = row[~np.isnan(row)], np.fmin.reduce(others), np.fmax.reduce(others)
+    is_fractional = ~(others == others.round()).any(axis=0) & ~np.isnan(low)
     with np.errstate(over="ignore", invalid="ignore"):
         beyond = np.maximum(row - high, low - row)
-        is_far = (beyond > high - low) & (high > low)
+        is_far = (beyond > (high - low) * (1 + _FEW_ROWS / len(others))) & (high > low)
         steps = np.diff(present)
     # Prices rebased to 100 start with a row of equal whole numbers.
     is_only_whole = is_fractional & (row == row.round()) & (row != 0) & steps.any()
