@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
-from .linalg import loops, sparse, spectral
+from .linalg import loops, partition, sparse, spectral
 from .linalg.basic import (
     FLOAT32_FROM_SIZE,
     Count,
@@ -220,10 +220,8 @@ def differentiable(
     `polish` refines a loose solution before the derivative is taken at it, and must be differentiable itself.
     The `dual` of the result moves too, which derivatives of higher order under bounds rely on.
     """
-    wrapped = jax.custom_jvp(solve)
 
-    @wrapped.defjvp
-    def _(primals, tangents):
+    def rule(primals, tangents):
         problem, settings = primals
         solution = wrapped(problem, settings)
         at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
@@ -231,4 +229,5 @@ def differentiable(
         changes = tangent(problem, tangents[0], at, tol_of(settings))
         return solution, dataclasses.replace(zero_from_primal(solution), **changes)
 
+    wrapped = partition.custom_jvp(solve, rule)
     return wrapped

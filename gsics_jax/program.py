@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import certificate, implicit
-from .linalg import loops, placement
+from .linalg import loops, partition, placement
 from .linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
 from .linalg.spectral import Bounds
 from .penalties.entrywise import Entrywise
@@ -119,7 +119,8 @@ def _without_diagnostic_derivatives(solution: Solution) -> Solution:
 def _program(problem: Problem, settings: Settings, polish: bool) -> Solution:
     problem, settings = loops.vary_together((problem, settings))
     solve = _differentiable_when_polished if polish else _differentiable
-    return _without_diagnostic_derivatives(solve(problem, lax.stop_gradient(settings)))
+    with partition.on_mesh_of(problem.cov):
+        return _without_diagnostic_derivatives(solve(problem, lax.stop_gradient(settings)))
 
 
 # JAX 0.10 still has XLA's earlier CPU code generator, which compiles this program a third sooner. Only a call outside

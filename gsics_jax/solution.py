@@ -8,7 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .linalg.basic import is_traced, namespace
+from .linalg import partition
+from .linalg.basic import is_numpy, is_traced, namespace
 from .linalg.placement import jit_unless_concrete
 
 
@@ -98,7 +99,7 @@ class Solution(eqx.Module):
         if not _is_printable(self):
             return eqx.tree_pformat(self)
         batch, size = self.status.shape, self.precision.shape[-1]
-        edges = np.triu(np.asarray(self.support), 1).sum(axis=(-2, -1))
+        edges = np.asarray(_count_edges(self.support))
         statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
         names = [Status(status).name for status in statuses]
         if not batch:
@@ -165,10 +166,20 @@ def _support(precision: Float[Array, "*batch p p"]) -> Bool[Array, "*batch p p"]
 
 
 @jit_unless_concrete
+def _count_edges(support: Bool[Array, "*batch p p"]) -> Int[Array, "*batch"]:
+    xp = namespace(support)
+    return (support & xp.broadcast_to(~xp.tri(support.shape[-1], dtype=bool), support.shape)).sum(axis=(-2, -1))
+
+
+@jit_unless_concrete
 def partial_correlation(precision: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
     xp = namespace(precision)
-    scale = 1 / xp.sqrt(xp.diagonal(precision, axis1=-2, axis2=-1))
-    scaled = precision * (scale[..., :, None] * scale[..., None, :])
+    if is_numpy(precision):
+        column = xp.diagonal(precision, axis1=-2, axis2=-1)[..., None]
+        row = column.mT
+    else:
+        column, row = partition.diagonal(precision, -1), partition.diagonal(precision, -2)
+    scaled = precision * ((1 / xp.sqrt(column)) * (1 / xp.sqrt(row)))
     is_diagonal = xp.broadcast_to(xp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
     return xp.where(is_diagonal & ~xp.isnan(scaled), 1, 0 - scaled)
 

@@ -10,6 +10,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from . import partition
 from .host import arrays, dense, passes
 
 T = TypeVar("T")
@@ -50,23 +51,31 @@ def entrywise(function: Callable[..., Any], *operands: Any, is_sparse: bool = Fa
     XLA fuses such a function by itself, and this does the like on the host, which then holds no large temporary.
     `is_sparse` promises a result of zero wherever the first operand is zero.
     """
-    return passes.entrywise(function, operands, is_sparse) if is_numpy(*operands) else function(*operands)
+    if is_numpy(*operands):
+        return passes.entrywise(function, operands, is_sparse)
+    return function(*partition.spread(operands))
 
 
 def total(function: Callable[..., Any], *operands: Any, is_sparse: bool = False) -> Scalar:
     """The sum of `entrywise`."""
-    return passes.reduce(np.add, function, operands, is_sparse) if is_numpy(*operands) else function(*operands).sum()
+    if is_numpy(*operands):
+        return passes.reduce(np.add, function, operands, is_sparse)
+    return entrywise(function, *operands).sum()
 
 
 def largest(function: Callable[..., Any], *operands: Any) -> Any:
     """The maximum of `entrywise`. For flags, that is whether any is true."""
-    return passes.reduce(np.maximum, function, operands, False) if is_numpy(*operands) else function(*operands).max()
+    if is_numpy(*operands):
+        return passes.reduce(np.maximum, function, operands, False)
+    return entrywise(function, *operands).max()
 
 
 def matmul(left: Any, right: Any) -> Any:
     """Every product goes through here: accelerators would otherwise round float32 operands."""
     if is_numpy(left, right):
         return np.stack(list(map(dense.matmul, left, right))) if left.ndim == 3 else dense.matmul(left, right)
+    if (layout := partition.current()) and left.ndim == right.ndim == 2:
+        return partition.matmul(layout, left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -76,7 +85,7 @@ def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
 
 def rough_matmul(left: Matrix, right: Matrix) -> Matrix:
     """A float32 product good to two digits, for search directions. bfloat16 halves its time on CPUs that have it."""
-    if is_numpy(left, right):
+    if is_numpy(left, right) or partition.current():
         return matmul(left, right)
 
     def in_bfloat16(left: Matrix, right: Matrix) -> Matrix:
@@ -134,8 +143,16 @@ def two_valued(like: Any, diagonal: Any, elsewhere: Any) -> Matrix:
 def diagonal(matrix: Array) -> Array:
     if is_numpy(matrix):
         return matrix.diagonal(0, -2, -1).copy()
+    if partition.current():
+        return partition.diagonal(matrix, -1)[..., 0]
     index = jnp.arange(matrix.shape[-1])
     return matrix.at[..., index, index].get(mode="promise_in_bounds", unique_indices=True)
+
+
+def row_of(matrix: Array, index: Count) -> Vector:
+    if partition.current() and not is_numpy(matrix):
+        return jnp.where(jnp.arange(len(matrix), dtype=index.dtype)[:, None] == index, matrix, 0).sum(axis=0)
+    return matrix[index]
 
 
 def diagonal_matrix(vector: Vector) -> Matrix:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from . import kernel, loops, sparse
+from . import kernel, loops, partition, sparse
 from .basic import (
     Matrix,
     Scalar,
@@ -30,6 +30,7 @@ from .basic import (
 )
 from .host import dense as host_dense
 from .host import sparse as host_sparse
+from .partition import joined, quarter
 from .platform import by_platform, library_call
 
 LEAF_SIZE = 128
@@ -71,7 +72,6 @@ def _by_halves(
 
     A loop of two trips holds one copy of `recurse`, so the program grows with log p and not with p.
     """
-    half = len(matrix) // 2
 
     def trip(carry):
         count, block, first, coupling, logdet = carry
@@ -79,30 +79,44 @@ def _by_halves(
         blocks = loops.cond(count == 0, lambda: (*complement(result), result), lambda: (result, coupling, first), block)
         return count + 1, blocks[0], blocks[2], blocks[1], logdet + part
 
-    leading = matrix[:half, :half]
+    leading = quarter(matrix, 0, 0)
     start = (jnp.int32(0), leading, jnp.zeros_like(leading), jnp.zeros_like(leading), jnp.zeros((), matrix.dtype))
     _, second, first, coupling, logdet = loops.while_loop(lambda carry: carry[0] < 2, trip, start)
     return first, coupling, second, logdet
 
 
+def _vendor_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = diagonal_matrix(jnp.ones_like(matrix[0]))
+    inverse_factor = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return inverse_factor.T, 2 * jnp.sum(jnp.log(diagonal(factor)))
+
+
+def _is_leaf(matrix: Matrix) -> bool:
+    return len(matrix) <= (layout.leaf_size if (layout := partition.current()) else LEAF_SIZE)
+
+
 @jax.jit
 def _inverse_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    if len(matrix) <= LEAF_SIZE:
+    if _is_leaf(matrix) and partition.current():
+        factor = partition.on_every_device(lambda block: library_call(_vendor_factor, block)[0], matrix)
+        # From the pieces: devices whose own values differed in the last digit might part ways, and wait for ever.
+        return factor, -2 * jnp.sum(jnp.log(diagonal(factor)))
+    if _is_leaf(matrix):
         return _eliminate(matrix)
-    half = len(matrix) // 2
 
     def complement(first):
-        below = matmul(matrix[half:, :half], first)
-        return matrix[half:, half:] - matmul(below, below.T), below
+        below = matmul(quarter(matrix, 1, 0), first)
+        return quarter(matrix, 1, 1) - matmul(below, below.T), below
 
     first, below, second, logdet = _by_halves(matrix, _inverse_factor, complement)
     corner = -matmul(matmul(first, below.T), second)
-    return jnp.block([[first, corner], [jnp.zeros_like(first), second]]), logdet
+    return joined([[first, corner], [jnp.zeros_like(first), second]]), logdet
 
 
 def _gram(factor: Matrix) -> Matrix:
     """`factor @ factor.T` for an upper triangular factor, without the products of its zero block."""
-    if len(factor) <= 2 * LEAF_SIZE:
+    if len(factor) <= 2 * LEAF_SIZE or partition.current():
         return matmul(factor, factor.T)
     half = len(factor) // 2
     top, second = factor[:half], factor[half:, half:]
@@ -117,17 +131,16 @@ def _through_factor(matrix: Matrix) -> tuple[Matrix, Scalar]:
 
 @jax.jit
 def _through_complements(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    if len(matrix) <= LEAF_SIZE:
+    if _is_leaf(matrix):
         return _through_factor(matrix)
-    half = len(matrix) // 2
 
     def complement(first):
-        solved = matmul(first, matrix[:half, half:])
-        return matrix[half:, half:] - matmul(matrix[half:, :half], solved), solved
+        solved = matmul(first, quarter(matrix, 0, 1))
+        return quarter(matrix, 1, 1) - matmul(quarter(matrix, 1, 0), solved), solved
 
     first, solved, second, logdet = _by_halves(matrix, _through_complements, complement)
     corner = -matmul(solved, second)
-    return jnp.block([[first - matmul(corner, solved.T), corner], [corner.T, second]]), logdet
+    return joined([[first - matmul(corner, solved.T), corner], [corner.T, second]]), logdet
 
 
 def _padded(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
@@ -143,29 +156,26 @@ def _padded(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
 
 
 def _vendor(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = diagonal_matrix(jnp.ones_like(matrix[0]))
-    inverse_factor = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return matmul(inverse_factor.T, inverse_factor), 2 * jnp.sum(jnp.log(diagonal(factor)))
+    factor, logdet = _vendor_factor(matrix)
+    return matmul(factor, factor.T), logdet
 
 
 def _on_platform(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
+    if layout := partition.current():
+        result, logdet = invert(partition.resized(layout, matrix, layout.leaves * layout.leaf_size))
+        return symmetric_part(partition.resized(layout, result, len(matrix))), logdet
     result, logdet = by_platform(
         matrix, cpu=functools.partial(_padded, invert), default=functools.partial(library_call, _vendor)
     )
     return symmetric_part(result), logdet
 
 
-@jax.custom_jvp
-@jax.jit
-def _accurate(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    return _on_platform(_through_factor, matrix)
-
-
-@_accurate.defjvp
 def _accurate_jvp(primals, tangents):
     result, logdet = _accurate(*primals)
     return (result, logdet), (-sandwich(result, tangents[0]), inner(result, tangents[0]))
+
+
+_accurate = partition.custom_jvp(jax.jit(functools.partial(_on_platform, _through_factor)), _accurate_jvp)
 
 
 @jax.jit

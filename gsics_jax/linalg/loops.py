@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from . import partition
 from .basic import Flag, is_numpy
 from .platform import by_platform, expects_accelerator
 
@@ -32,7 +33,8 @@ def vary_together(tree: T, *others: Any) -> T:
 def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T, like: Any = None) -> T:
     """`like` is data that the body reads, where `start` itself is a constant."""
     if not is_numpy(is_going := keep_going(start)):
-        return lax.while_loop(keep_going, lambda carry: vary_together(body(carry), carry), vary_together(start, like))
+        start = vary_together(partition.spread(start), like)
+        return lax.while_loop(keep_going, lambda carry: vary_together(partition.spread(body(carry)), carry), start)
     while is_going:
         start = body(start)
         is_going = keep_going(start)

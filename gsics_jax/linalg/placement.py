@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from . import platform
+from . import partition, platform
 from .basic import is_numpy
 from .host import arrays, dense
 
@@ -96,9 +96,20 @@ def _on_host(function: Callable[..., Any], arguments: Any) -> Any:
         return function(*arguments)
 
 
+def _jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` that keeps a sharded matrix in pieces."""
+    compiled = jax.jit(function)
+
+    def run(*arguments: Any) -> Any:
+        layout = partition.layout_of(arguments)
+        return partition.run(function, layout, *arguments) if layout else compiled(*arguments)
+
+    return run
+
+
 def jit_unless_numpy(function: Callable[..., T]) -> Callable[..., T]:
     """NumPy's arrays in give NumPy's out, and compile nothing."""
-    compiled = jax.jit(function)
+    compiled = _jit(function)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
@@ -109,7 +120,7 @@ def jit_unless_numpy(function: Callable[..., T]) -> Callable[..., T]:
 
 def jit_unless_concrete(function: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit` to the caller, but concrete values on the CPU compile nothing."""
-    compiled = jax.jit(function)
+    compiled = _jit(function)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:

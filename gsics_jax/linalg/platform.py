@@ -10,6 +10,8 @@ import jax
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from . import partition
+
 T = TypeVar("T")
 
 # A user context is part of the key of JAX's caches, so each branch gets programs of its own.
@@ -28,7 +30,8 @@ def accelerator_branch() -> Iterator[None]:
 
 
 def is_forced() -> bool:
-    return _IS_FORCED.value
+    """A sharded matrix takes that branch too, since the CPU's sweeps and sparse kernels need it whole."""
+    return _IS_FORCED.value or partition.current() is not None
 
 
 def expects_accelerator() -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..linalg import partition
 from ..solving import inputs
 from ..solving.inputs import AnyArray
 from ..solving.inputs import whole_number as whole_number
@@ -32,7 +33,8 @@ def weight_matrix(weights: Any, size: int, dtype: np.dtype) -> AnyArray | None:
     array = inputs.cast(inputs.as_array(weights, "weights"), dtype)
     if array.shape != (size, size):
         raise ValueError(f"weights has shape {array.shape}, but must be {size} x {size}: one for each pair.")
-    _refuse_negative(array, "weights")
+    if not partition.layout_of(array):  # The solve finds those of a sharded matrix.
+        _refuse_negative(array, "weights")
     return array
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.statistics import log_likelihood
-from ..scale import memory
+from ..scale import memory, sharded
 from ..solution import Solution
 from ..solving import inputs
 from . import checks, indefinite, samples
@@ -56,6 +56,7 @@ def select_ebic(
     n_samples = float(inputs.scalar(n_samples, "n_samples", float))
     if not 2 <= n_samples < math.inf:
         raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    cov, weights, zeros = sharded.whole((cov, weights, zeros), "select_ebic", stacklevel=2)
     search = Search(Family.of(cov, weights, options | {"zeros": zeros}), rhos, progress)
     return search.warn(by_ebic(search, scored_for(search), n_samples, gamma))
 

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..linalg import placement
+from ..linalg import partition, placement
 from ..linalg.basic import Matrix, Scalar, is_numpy, namespace
-from ..scale import memory
+from ..scale import memory, sharded
 from ..scale.split import MATRICES_TO_SPLIT
 from ..solution import Solution, Status
 from ..solving import failures, inputs
@@ -60,7 +60,10 @@ class Family:
         labels = labels or checks.labels_of(cov)
         cov = inputs.covariance(cov)
         size, dtype = len(cov), inputs.working_dtype(cov)
-        check_fits(size, dtype, options["screen"])
+        if obstacle := sharded.obstacle(options["screen"], options.get("bounds"), options.get("solver")):
+            cov, weights, zeros, init = sharded.whole((cov, weights, zeros, init), obstacle, stacklevel=3)
+        if not partition.layout_of(cov):
+            check_fits(size, dtype, options["screen"])
         weights, zeros = checks.weight_matrix(weights, size, dtype), inputs.known_zeros(zeros, size)
         arrays = (inputs.cast(cov, dtype), weights, zeros)
         return cls(*(placement.to_host(arrays) if placement.is_for_host(arrays) else arrays), init, labels, options)
@@ -73,6 +76,10 @@ class Family:
     def dtype(self) -> np.dtype:
         return self.cov.dtype
 
+    @property
+    def layout(self) -> partition.Layout | None:
+        return partition.layout_of((self.cov, self.weights, self.zeros, self.init))
+
     def with_cov(self, cov: Any) -> "Family":
         return dataclasses.replace(self, cov=inputs.cast(cov, self.dtype))
 
@@ -81,6 +88,8 @@ class Family:
 
     def begin(self) -> warm.Trail:
         trail = warm.Trail.begin(self.init, self.size, self.dtype)
+        if self.layout:
+            return partition.run(warm.Trail, self.layout, *trail)
         is_for_host = not self.options.get("compiled") and placement.is_for_host((trail, self.cov))
         return placement.to_host(trail) if is_for_host else jax.device_put(trail)
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ..data.statistics import largest_useful_rho
 from ..linalg import placement
 from ..linalg.basic import Mask, Matrix, diagonal, epsilon, namespace, on_diagonal, symmetric_part
+from ..scale import sharded
 from ..solving import failures, inputs
 from ..solving.single import solve
 from . import checks
@@ -31,6 +32,7 @@ def rho_grid(
         weights: A p x p matrix that makes the penalty `rho * weights`, as for `path`.
         zeros: A boolean p x p mask of known zeros.
     """
+    cov, weights, zeros = sharded.whole((cov, weights, zeros), "rho_grid", stacklevel=2)
     return grid_for(Family.of(cov, weights, {"zeros": zeros}), count, ratio)
 
 

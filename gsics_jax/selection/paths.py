@@ -12,7 +12,7 @@ from ..linalg import placement
 from ..linalg.basic import Mask, Matrix
 from ..linalg.host import arrays
 from ..linalg.sparse import ascending
-from ..scale import memory
+from ..scale import memory, sharded
 from ..solution import ConvergenceWarning, Solution, Status, with_names
 from ..solving import inputs
 from ..solving.inputs import AnyArray
@@ -57,8 +57,11 @@ def path(
     if checks.is_in_trace((vars(family), rhos)):
         return _traced_path(family, inputs.cast(rhos, family.dtype), bool(throw))
 
-    stacked = None
-    for index, solution in _reported_walk(family, np.asarray(rhos), progress, throw):
+    stacked, walk = None, _reported_walk(family, np.asarray(rhos), progress, throw)
+    if family.layout:
+        points = dict(walk)
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(points[index] for index in range(len(rhos))))
+    for index, solution in walk:
         # NumPy gathers the points without compiling a program for each length of grid.
         if stacked is None:
             stacked = jax.tree.map(lambda leaf: arrays.aligned((len(rhos), *leaf.shape), leaf.dtype), solution)
@@ -107,6 +110,8 @@ def _reported_walk(
 
 
 def _check_fits(family: Family, count: int) -> None:
+    if family.layout:
+        return sharded.check_fits(family.layout, family.dtype, MATRICES_PER_POINT * count)
     matrix = family.size**2 * family.dtype.itemsize
     most = (memory.capacity() / matrix - memory.MATRICES_PER_SOLVE) // MATRICES_PER_POINT
     if count > most:

@@ -1,17 +1,20 @@
 """Why a solve on concrete input failed, and what to try. Runs on the host, and only after a failure."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import program
-from ..linalg import placement
+from ..linalg import partition, placement
+from ..linalg.basic import diagonal
 from ..penalties.joint import Coupling
 from ..penalties.latent import Trace
 from ..problem import ASYMMETRY_LIMIT
 from ..program import Call
+from ..scale import sharded
 from ..solution import Solution, Status
 from . import inputs
 
@@ -21,6 +24,8 @@ FLOAT64_HINT = (
 )
 REMEDIES = "penalize_diagonal=True, or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
 REMEDY_WITHOUT_BOUNDS = "or penalize_diagonal=True"
+
+_diagonal = placement.jit_unless_concrete(diagonal)
 
 
 def _first(mask: np.ndarray) -> tuple[int, ...]:
@@ -103,6 +108,11 @@ def explain_settings(call: Call) -> str | None:
 
 def explain_invalid(call: Call) -> str:
     """Mirrors the checks of the compiled program. The one fault that it cannot see is a split that does not hold."""
+    if layout := partition.layout_of(call):
+        pair, excerpt = sharded.invalid_pair(call, layout)
+        return re.sub(
+            r"\[([01]), ([01])]", lambda at: str([pair[int(k)] for k in at.groups()]), explain_invalid(excerpt)
+        )
     return (
         explain_settings(call)
         or explain_model(call)
@@ -118,24 +128,30 @@ def explain_no_solution(
 ) -> str:
     """`name` is that of the matrix in a joint or latent problem, which takes no bounds."""
     hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
-    cov, rho = np.asarray(cov, float), np.asarray(rho, float)
-    remedies, place = (REMEDIES, "") if name is None else (REMEDY_WITHOUT_BOUNDS, f" of {name}")
+    is_sharded = partition.layout_of((cov, rho)) is not None
+    remedies, place = REMEDY_WITHOUT_BOUNDS if name or is_sharded else REMEDIES, f" of {name}" if name else ""
 
     def names(indices: np.ndarray) -> str:
         shown = [str(i) if labels is None else repr(labels[i]) for i in indices[:8]]
         return ", ".join(shown) + (f" and {len(indices) - 8} more" if len(indices) > 8 else "")
 
-    added = np.diag(rho) if rho.ndim else np.full(len(cov), rho if penalize_diagonal else 0.0)
-    variances = np.diag(cov) + added
+    own = np.asarray(_diagonal(cov), float)
+    added = np.full(len(cov), np.asarray(_diagonal(rho) if rho.ndim else rho if penalize_diagonal else 0), float)
+    variances = own + added
     if (variances <= 0).any():
-        worst = np.diag(cov)[variances <= 0].min()
+        worst = own[variances <= 0].min()
         fault = f"has a negative variance ({worst:.6g})" if worst < 0 else "has zero variance: it is constant"
-        culprits = np.flatnonzero((variances <= 0) & ((np.diag(cov) < 0) == (worst < 0)))
+        culprits = np.flatnonzero((variances <= 0) & ((own < 0) == (worst < 0)))
         return (
             f"The problem has no solution: variable {names(culprits)}{place} {fault}. Remove it, or use a diagonal "
             f"penalty above {abs(worst):.6g} with {remedies.removeprefix('or ')}."
         )
-    name, balanced = name or "cov", (cov + np.diag(added)) / np.sqrt(np.outer(variances, variances))
+    if is_sharded:  # To tell the two apart would take the eigenvalues.
+        return (
+            "The problem has no solution: cov is indefinite, or singular along entries that have no penalty, and no "
+            f"positive definite matrix lies within rho of it. Use a larger rho, more known zeros, {remedies}.{hint}"
+        )
+    name, balanced = name or "cov", (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
     values, vectors = np.linalg.eigh(balanced)
     if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
         return (

@@ -103,11 +103,16 @@ def penalty(rho: Any, penalize_diagonal: bool | None, size: int, dtype: np.dtype
     return array
 
 
+@placement.jit_unless_concrete
+def _is_binary(array: AnyArray) -> Any:
+    return (array == array.astype(bool).astype(array.dtype)).all()
+
+
 def known_zeros(zeros: Any, size: int) -> AnyArray | None:
     if zeros is None:
         return None
     array = _like_cov(as_array(zeros, "zeros"), "zeros", size, "a boolean mask, ")
-    if array.dtype != bool and not is_traced(array) and not np.isin(np.asarray(array), (0, 1)).all():
+    if array.dtype != bool and not is_traced(array) and not _is_binary(array):
         raise ValueError("zeros must be a boolean mask, but it holds values other than 0 and 1.")
     return cast(array, bool)
 

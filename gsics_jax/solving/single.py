@@ -4,11 +4,13 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import program
-from ..linalg import placement
-from ..scale import blocks, memory, split
+from ..linalg import partition, placement
+from ..scale import blocks, memory, sharded, split
 from ..scale.blocks import Blocks
 from ..solution import AnySolution, ConvergenceWarning, Solution, Status, with_names
 from ..solvers.driver import Solver
@@ -38,7 +40,8 @@ def solve(
 
     Args:
         cov: A symmetric p x p matrix, as any array-like. It may be singular or indefinite. Its dtype sets that of
-            the solve: float32 unless x64 is on.
+            the solve: float32 unless x64 is on. A sharded `jax.Array` is solved over its mesh, and the matrices of
+            the result are sharded like it. That rules out `bounds`, `solver` and `screen`.
         rho: The penalty. A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part,
             and `inf` off its diagonal is a known zero.
         zeros: A boolean p x p mask of the entries of X known to be zero. A pair marked in either triangle counts.
@@ -91,8 +94,13 @@ def solve_where_placed(
     labels = list(cov.columns) if hasattr(cov, "columns") else None
     cov = inputs.covariance(cov)
     size, dtype = len(cov), inputs.working_dtype(cov)
-    memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else split.MATRICES_TO_SPLIT)
+    if not partition.layout_of(cov):
+        memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else split.MATRICES_TO_SPLIT)
     call = inputs.call(inputs.cast(cov, dtype), rho, size, dtype, **options)
+    if obstacle := sharded.obstacle(screen, call.bounds, call.settings.solver):
+        call = sharded.whole(call, obstacle, stacklevel=3)
+    if layout := partition.layout_of(call):
+        return reported(call, sharded.solve(call, layout), throw, labels, stacklevel=4)
     # The paper's methods run as published unless a split is asked for.
     is_whole = screen is None and not isinstance(call.settings.solver, Tuned)
     return reported(call, split.solve(call, False if is_whole else screen), throw, labels, stacklevel=4)
@@ -130,6 +138,7 @@ def find_blocks(cov: Any, rho: Any, *, zeros: Any = None, signs: Any = None) -> 
     cov = inputs.covariance(cov)
     dtype = inputs.working_dtype(cov)
     call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros, signs=signs)
+    call = sharded.whole(call, "find_blocks", stacklevel=2)
     problem, is_valid = program.prepare(program.placed(call))
     if not is_valid:
         raise ValueError(failures.explain_invalid(call))
@@ -138,9 +147,12 @@ def find_blocks(cov: Any, rho: Any, *, zeros: Any = None, signs: Any = None) -> 
 
 def _throw_when_run(solution: AnySolution) -> AnySolution:
     advice = "Solve the same values outside jit for the cause."
+    # The callback runs on one device, so the matrices stay out of it, and only wait for its verdict.
+    matrices, solution = eqx.partition(solution, lambda leaf: leaf.ndim >= 2)
     for status, message in [
         (Status.INVALID_INPUT, "The input of gs.solve is invalid."),
         (Status.NO_SOLUTION, "The problem has no solution: try a larger rho, penalize_diagonal or an upper bound."),
     ]:
         solution = eqx.error_if(solution, solution.status == int(status), f"{message} {advice}")
-    return solution
+    has_failed = solution.status >= int(Status.NO_SOLUTION)
+    return eqx.combine(solution, jax.tree.map(lambda matrix: jnp.where(has_failed, jnp.nan, matrix), matrices))

@@ -8,7 +8,7 @@ from typing import cast
 
 from ... import certificate
 from ...linalg import loops
-from ...linalg.basic import Flag, Mask, Matrix, Scalar, Vector, diagonal, inner, matmul, namespace, norm, outer
+from ...linalg.basic import Flag, Mask, Matrix, Scalar, Vector, diagonal, inner, matmul, namespace, norm, outer, row_of
 from ...penalties.entrywise import Entrywise
 from ...problem import Primal, Problem, whole
 from .landscape import LogDeterminant, Point, singular_level
@@ -27,10 +27,13 @@ ROOM_USED = 0.8
 """The share of the dual's smallest eigenvalue that one drop of the shift takes."""
 
 
+def _heaviest_row(precision: Matrix) -> Vector:
+    return row_of(precision, namespace(precision).argmax(diagonal(precision)))
+
+
 def _leading_direction(precision: Matrix) -> tuple[Vector, Scalar]:
     """A few power iterations from the heaviest column."""
-    xp = namespace(precision)
-    vector = precision[xp.argmax(diagonal(precision))]
+    vector = _heaviest_row(precision)
     for _ in range(3):
         vector = matmul(precision, vector / norm(vector))
     length = norm(vector)
@@ -58,14 +61,15 @@ def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -
     """
     xp = namespace(precision)
     cov, (rho, signs) = problem.cov, cast(Entrywise, problem.penalty)
-    weights, level = abs(precision[xp.argmax(diagonal(precision))]), singular_level(cov)
+    weights, level = abs(_heaviest_row(precision)), singular_level(cov)
 
     def take_heaviest(carry):
         """Row i of `residuals` is variable i less its regression on those taken, and `rest` is their covariance."""
         rest, residuals, candidates, *_ = carry
         taken = xp.argmax(xp.where(candidates, weights, -1))
-        row, pivot, residual = rest[taken], rest[taken, taken], residuals[taken]
-        candidates &= (rho[taken] == 0) & (xp.arange(len(cov)) != taken)
+        row, residual = row_of(rest, taken), row_of(residuals, taken)
+        pivot = row[taken]
+        candidates &= (row_of(rho, taken) == 0) & (xp.arange(len(cov)) != taken)
         shares = (row / pivot)[:, None]
         eigenvalue_bound = pivot / inner(residual, residual)
         rest, residuals = rest - shares * row[None, :], residuals - shares * residual[None, :]
