@@ -26,7 +26,7 @@ class Bootstrap:
 
     Attributes:
         solution: The estimate from all the data. Its `names` are the table's.
-        rho: Its penalty, given or chosen.
+        rho: Its penalty, given or chosen. It is 1 for a matrix of penalties.
         resamples: The number drawn.
         failures: How many of them gave no converged estimate. They count in nothing below.
         rhos: The penalty of each of the others.

@@ -30,6 +30,7 @@ _COMPILER_OPTIONS = (program.QUICK_TO_COMPILE or {}) | {"xla_backend_optimizatio
 """The lower level compiles a third sooner, and the walk runs no slower."""
 _QUEUED_PER_CORE = 4
 _ENTRIES_DRAWN_AHEAD = 500_000
+"""Enough tasks to keep every core busy, and few enough to take no memory to speak of."""
 
 Estimate = tuple[float, np.ndarray]
 """The chosen rho and its precision matrix."""
@@ -102,7 +103,11 @@ def least_ebics(family: Family, tasks: Iterable[Task]) -> Iterator[Estimate | No
         with dense.computing(family.size), ThreadPoolExecutor(cores) as pool:
             # The first runs alone, so that it compiles once. Meanwhile the next are drawn.
             running = collections.deque([pool.submit(walk, next(tasks), 0)])
-            drawn = list(itertools.islice(tasks, _ENTRIES_DRAWN_AHEAD // family.size**2))
+            drawn = []
+            for task in tasks:
+                drawn.append(task)
+                if running[0].done() or len(drawn) * family.size**2 > _ENTRIES_DRAWN_AHEAD:
+                    break
             first = running[0].result()
             start = max(int(_SHARE_SKIPPED * np.count_nonzero(first.misfits > first.score)) - 1, 0)
             for task in itertools.chain(drawn, tasks):

@@ -18,12 +18,12 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{other} '\u2019])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]*)?")
     for mark, other in (".,", ",.")
 }
-_NEGATIVE = re.compile(r"\( *([0-9.,][^()]*?) *\)|([0-9.,].*)-")
+_NEGATIVE = re.compile(r"\( *([0-9.,][^()]*)\)|([0-9.,].*)-")
 _CURRENCY = r"(?:US|AU|CA|NZ|HK|MX|NT|[ACRS])?\$|[¢-¥\u0e3f\u20a0-\u20c0円元]"
 _CURRENCY_WORD = r"USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|SEK|NOK|DKK|PLN|BRL|kr\.?|zł|Kč|Rs\.?"
 _UNIT = re.compile(
     rf"^(?P<before>[(+-]?) *(?P<leading>{_CURRENCY}|%|(?:{_CURRENCY_WORD})(?= )) *"
-    rf"| *(?P<trailing>{_CURRENCY}|[%‰]|(?<= )(?:{_CURRENCY_WORD}))(?P<after> *\)|-|)$"
+    rf"|(?<! ) *+(?P<trailing>{_CURRENCY}|[%‰]|(?<= )(?:{_CURRENCY_WORD}))(?P<after> *\)|-|)$"
 )
 _POINT_CURRENCIES = ("$", "US$", "£", "¥", "₹")
 """Where these lead an amount, a comma before three digits marks thousands."""
@@ -49,7 +49,7 @@ def number(cell: str, mark: str) -> float | None:
         if cell == "-" and "%" not in found[0]:
             return 0.0  # A spreadsheet's accounting format.
     if negative := _NEGATIVE.fullmatch(cell):
-        cell = "-" + (negative[1] or negative[2])
+        cell = "-" + (negative[2] or negative[1].rstrip())
     if (
         mark == ","
         and found

@@ -222,6 +222,7 @@ def test_bare_reliabilities_are_doubted(read):
         (",a,b,c\na,-,.04,.19\nb,.33*,-,.00\nc,.21,.63**,-", "not symmetric"),
         (",a,b,c\na,-\nb,3.3,-\nc,2.1,6.3,-", "must hold correlations"),
         (",a,b,c\na,-\nb,.33*,-\nc,-,.63**,-", "is missing"),
+        pytest.param(",a,b\na,1\nb,(1" + " " * 20_000 + "x,1", "is not a number", id="a long run of spaces"),
         (",a,b,c\na,-\nb,.33*,-\nc,ns,.63**,-", "'ns' in row 4"),
         ("   a  b  c\na 1\nb .33 1\nc .63 1", "must hold correlations"),
         ("   a  b  c  d\na 1\nb .33 1\nc .2 .63 1\nd .1 .4", "row 5"),
