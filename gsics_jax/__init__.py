@@ -8,6 +8,7 @@ from .scale.blocks import Blocks
 from .scale.memory import TooLargeError
 from .selection import (
     Bootstrap,
+    PairSelection,
     Selection,
     SelectionWarning,
     bootstrap,
@@ -16,6 +17,8 @@ from .selection import (
     rho_grid,
     select_cv,
     select_ebic,
+    select_joint_ebic,
+    select_latent_ebic,
     select_stars,
 )
 from .solution import ConvergenceWarning, LatentSolution, Solution, Status
@@ -39,6 +42,7 @@ __all__ = [
     "Fused",
     "Group",
     "LatentSolution",
+    "PairSelection",
     "Selection",
     "SelectionWarning",
     "Solution",
@@ -57,6 +61,8 @@ __all__ = [
     "sample_covariance",
     "select_cv",
     "select_ebic",
+    "select_joint_ebic",
+    "select_latent_ebic",
     "select_stars",
     "solve",
     "solve_batch",

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from .data.edges import Edges, edges_of
+from .data.edges import Edges, edges_of, edges_of_each, is_joint
 from .data.messages import extra
 from .selection.resampled import Bootstrap, uncertainty_of
 
@@ -25,9 +25,16 @@ def to_frame(solution: Any, *, names: Iterable[Hashable] | None = None) -> pd.Da
 
     Returns:
         The columns `source`, `target`, `partial_correlation` and `precision`. `source` is the earlier variable. A
-        `Bootstrap` adds `inclusion`, and `lower` and `upper` for the 95% interval.
+        `Bootstrap` adds `inclusion`, and `lower` and `upper` for the 95% interval. A joint fit lists one graph after
+        another, under a first column `graph`: its number, or an estimator's group.
     """
-    edges = edges_of(solution, names)
+    if not is_joint(solution):
+        return _frame(solution, edges_of(solution, names))
+    frames = {title: _frame(solution, edges) for title, edges in edges_of_each(solution, names).items()}
+    return pd.concat(frames, names=["graph", None]).reset_index("graph").reset_index(drop=True)
+
+
+def _frame(solution: Any, edges: Edges) -> pd.DataFrame:
     labels = pd.Series(edges.names)
     return pd.DataFrame(
         {
@@ -42,7 +49,7 @@ def to_networkx(solution: Any, *, names: Iterable[Hashable] | None = None) -> nx
     """An undirected graph with a node for every variable, the unconnected ones too.
 
     Args:
-        solution: As for `to_frame`.
+        solution: One graph, as for `to_frame`.
         names: As for `to_frame`.
 
     Returns:

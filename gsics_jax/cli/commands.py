@@ -42,6 +42,14 @@ def _output(name: str, what: str, *suffixes: str) -> Callable[[Any], Any]:
     )
 
 
+def _coupling(name: str, what: str) -> Callable[[Any], Any]:
+    def strength(text: str) -> float | str:
+        return text if text == "ebic" else _number(text)
+
+    text = f"{what} Without S, EBIC chooses how strongly."
+    return click.option(name, type=strength, is_flag=False, flag_value="ebic", metavar="[S]", help=text)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="gsics-jax", message="%(prog)s %(version)s")
 def gsics() -> None:
@@ -62,7 +70,12 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
 @click.argument("file", type=_SOURCE)
 @click.option("--rho", type=_number, metavar="R", help="The penalty: larger gives fewer edges. Default: EBIC chooses.")
 @click.option("--select", type=click.Choice(["ebic", "cv", "stars"]), help="How to choose rho. Default: ebic.")
-@click.option("--grid", type=click.IntRange(2, 10_000), metavar="N", help="The penalties to try. Default: 30.")
+@click.option(
+    "--grid",
+    type=click.IntRange(2, 10_000),
+    metavar="N",
+    help="The values of rho to try. Default: 30, or 12 with --by or --latent.",
+)
 @click.option("--gamma", type=_number, metavar="G", help="EBIC's preference for fewer edges. Default: 0.5.")
 @click.option("--correlation", type=click.Choice(METHODS), help="Polychoric suits rating scales. Default: pearson.")
 @click.option(
@@ -73,6 +86,11 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
 @click.option(
     "--bootstrap", type=click.IntRange(2, 10**6), metavar="N", help="Give each edge an interval, from N resamples."
 )
+@click.option("--by", type=clean_name, metavar="COLUMN", help="Fit a graph for each value of this column, together.")
+@_coupling("--group", "With --by: favour the same edges in all the graphs.")
+@_coupling("--fuse", "With --by: favour equal edges.")
+@click.option("--pairs", type=click.Choice(["consecutive", "all"]), help="The graphs to fuse. Default: consecutive.")
+@click.option("--latent", type=click.IntRange(min=0), metavar="RANK", help="Take out this many hidden common factors.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For folds and resamples. Default: 0.")
 @click.option("--zeros", type=_SOURCE, help="Pairs of names, one pair a row, that must have no edge.")
 @click.option("--standardize/--no-standardize", default=True, help="Scale to unit variances first. Default: yes.")
@@ -111,6 +129,7 @@ def fit(context: click.Context, /, **options: Any) -> None:
     FILE has a row for each sample and a column for each variable, as CSV, TSV, .xlsx or .npy, or from SPSS or Stata.
     """
     _check_combination(**options)
+    _check_model(**options)
     kinds = ("edges", "precision", "partial_correlations", "graphml", "plot")
     targets = {kind: path for kind in kinds if (path := options.pop(kind))}
     files.check_targets(targets.values(), filter(None, (options["file"], options["zeros"])))
@@ -128,7 +147,8 @@ def fit(context: click.Context, /, **options: Any) -> None:
 
 def _check_combination(*, rho: float | None, covariance: bool, samples: int | None, **options: Any) -> None:
     for name in ("gamma", "select", "grid"):
-        if rho is not None and options[name] is not None:
+        is_for_strength = name == "gamma" and "ebic" in (options["group"], options["fuse"])
+        if rho is not None and options[name] is not None and not is_for_strength:
             raise click.UsageError(f"--{name} guides the choice of rho, so it does not go with --rho.")
     resamples = options["select"] in ("cv", "stars")
     if resamples and options["gamma"] is not None:
@@ -144,6 +164,22 @@ def _check_combination(*, rho: float | None, covariance: bool, samples: int | No
             raise click.UsageError(f"--{name} is for a table of samples, so it does not go with --covariance.")
     if samples is not None and not covariance:
         raise click.UsageError("--samples goes with --covariance. The samples of a table are its rows.")
+
+
+def _check_model(*, by: str | None, latent: int | None, pairs: str | None, **options: Any) -> None:
+    couplings = [name for name in ("group", "fuse") if options[name] is not None]
+    if by is None and couplings:
+        raise click.UsageError(f"--{couplings[0]} draws several graphs together, so it needs --by COLUMN.")
+    if by is not None and len(couplings) != 1:
+        raise click.UsageError("--by needs one of --group, for the same edges, and --fuse, for equal edges.")
+    if pairs is not None and couplings != ["fuse"]:
+        raise click.UsageError("--pairs goes with --fuse.")
+    if by is not None and (latent is not None or options["covariance"]):
+        raise click.UsageError(f"--by does not go with --{'covariance' if latent is None else 'latent'}.")
+    model = "--by" if by is not None else None if latent is None else "--latent"
+    if model and (options["bootstrap"] or options["select"] in ("cv", "stars")):
+        other = "--bootstrap" if options["bootstrap"] else f"--select {options['select']}"
+        raise click.UsageError(f"{other} is for a single plain graph, so it does not go with {model}.")
 
 
 @gsics.command()

@@ -10,20 +10,25 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..data.edges import Edges, edges_of
+from ..data.edges import Edges, edges_of, edges_of_each
 from ..data.messages import BadInput
 from ..data.moments import Moments
 from ..data.tables import Labelled
 from ..scale import memory
 from ..selection import Bootstrap, Selection, bootstrap, select_cv, select_ebic, select_stars
+from ..selection.pair_criteria import select_joint_ebic, select_latent_ebic
+from ..selection.pairs import PairSelection, coupling_of
 from ..selection.resampled import uncertainty_of
 from ..solution import Solution, Status
+from ..solving.models import naming_groups, solve_joint, solve_latent
 from ..solving.single import solve
 from .errors import NoSolution, TooLarge, Unusable
 
 _ADVICE = {
     r"Extend rhos\.": "Try one with --rho.",
     r"penalize_diagonal=True, or an upper bound on the eigenvalues such as bounds=\(0, 1e3\)": "or --penalize-diagonal",
+    r"\bpenalize_diagonal=True": "--penalize-diagonal",
+    r"Raise mu\.": "Use a lower --latent.",
     r", or go on with init=": "",
     r"\bmax_steps\b": "--max-steps",
     r"\btol\b": "--tol",
@@ -41,17 +46,26 @@ class Recipe:
 
     rho: float | None = None
     select: str = "ebic"
-    grid: int = 30
+    grid: int | None = None
     gamma: float = 0.5
     correlation: str = "pearson"
     transform: str | None = None
     missing: str | None = None
     standardize: bool = True
     bootstrap: int | None = None
+    group: float | str | None = None
+    """The strength, or "ebic". So is `fuse`."""
+    fuse: float | str | None = None
+    pairs: str = "consecutive"
+    latent: int | None = None
     seed: int = 0
     penalize_diagonal: bool = False
     tol: float | None = None
     max_steps: int | None = None
+
+    @property
+    def coupling(self) -> str:
+        return "group" if self.fuse is None else "fused-all" if self.pairs == "all" else "fused"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,21 +73,26 @@ class Fit:
     names: list[str]
     rho: float
     solution: Solution
-    selection: Selection | None
-    bootstrap: Bootstrap | None
+    selection: Selection | PairSelection | None
+    bootstrap: Bootstrap | None = None
+    groups: list[str] | None = None
+    strength: float | None = None
 
     @property
-    def precision(self) -> Float[np.ndarray, "p p"]:
+    def precision(self) -> Float[np.ndarray, "*groups p p"]:
         # Adding zero turns -0.0 into 0.0.
-        return np.asarray(self.solution.precision) + 0.0
+        return np.asarray(self.solution.graph_precision) + 0.0
 
     @property
-    def edges(self) -> Edges:
-        return edges_of(self.precision, self.names)
+    def graphs(self) -> dict[Any, Edges]:
+        """The edges of each group, or of the one graph under `None`."""
+        if self.groups is None:
+            return {None: edges_of(self.precision, self.names)}
+        return edges_of_each(self.precision, self.names, self.groups)
 
     @property
     def uncertainty(self) -> dict[str, Float[np.ndarray, " edges"]]:
-        return {} if self.bootstrap is None else uncertainty_of(self.bootstrap, self.edges)
+        return {} if self.bootstrap is None else uncertainty_of(self.bootstrap, self.graphs[None])
 
     @property
     def status(self) -> Status:
@@ -125,7 +144,29 @@ def fit(
         raise Unusable(reworded(error)) from None
     except ValueError as error:
         # The readers and the options have ruled out other invalid input.
-        raise NoSolution(reworded(error)) from None
+        raise NoSolution(naming_groups(reworded(error), list(moments.parts or ()))) from None
+
+
+def _fit_joint(covs: np.ndarray, parts: dict[str, Moments], recipe: Recipe, options: dict[str, Any]) -> Fit:
+    names, counts = next(iter(parts.values())).names, np.array([part.samples for part in parts.values()])
+    labelled = [Labelled(cov, names) for cov in covs]
+    rho, strength = recipe.rho, recipe.group if recipe.fuse is None else recipe.fuse
+    if rho is not None and isinstance(strength, float):
+        coupling = coupling_of(recipe.coupling, strength)
+        solution = solve_joint(labelled, rho, coupling, shares=counts / counts.mean(), **options)
+        return Fit(names, rho, solution, None, groups=list(parts), strength=strength)
+    grid = {"rhos": recipe.grid if rho is None else [rho], "strengths": None if strength == "ebic" else [strength]}
+    chosen = select_joint_ebic(labelled, counts, recipe.coupling, gamma=recipe.gamma, **grid, **options)
+    return Fit(names, chosen.rho, chosen.solution, chosen, groups=list(parts), strength=chosen.weight)
+
+
+def _fit_latent(cov: Labelled, samples: Any, rank: int, recipe: Recipe, options: dict[str, Any]) -> Fit:
+    if rank >= len(cov.columns):
+        raise BadInput(f"--latent {rank} must be less than the {len(cov.columns)} variables.")
+    if recipe.rho is not None:
+        return Fit(cov.columns, recipe.rho, solve_latent(cov, recipe.rho, rank=rank, **options), None)
+    chosen = select_latent_ebic(cov, samples, rhos=recipe.grid, rank=rank, gamma=recipe.gamma, **options)
+    return Fit(cov.columns, chosen.rho, chosen.solution, chosen)
 
 
 def _fit(matrix: np.ndarray, moments: Moments, zeros: np.ndarray | None, recipe: Recipe) -> Fit:
@@ -133,6 +174,10 @@ def _fit(matrix: np.ndarray, moments: Moments, zeros: np.ndarray | None, recipe:
     cov, table = Labelled(matrix, moments.names), Labelled(np.asarray(moments.values), moments.names)
     options: dict[str, Any] = {name: getattr(recipe, name) for name in ("penalize_diagonal", "tol", "max_steps")}
     options["zeros"] = zeros
+    if moments.parts:
+        return _fit_joint(matrix, moments.parts, recipe, options)
+    if recipe.latent is not None:
+        return _fit_latent(cov, moments.samples, recipe.latent, recipe, options)
     of_table = {name: getattr(recipe, name) for name in ("missing", "standardize", "seed")}
     of_table |= options | {"method": recipe.correlation}
     selection, resampled = None, None

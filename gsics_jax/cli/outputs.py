@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
@@ -17,29 +18,40 @@ _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 Cells = Sequence[str | float]
 
 
+def _write_graphs(fit: Fit, header: Cells, tables: Iterable[Iterable[Cells]], suffix: str, stream: BinaryIO) -> None:
+    """The rows of one graph after another. With groups, a first column says whose they are."""
+    leads = [["graph"], *([group] for group in fit.groups)] if fit.groups else [[], []]
+    rows: list[Cells] = [[*lead, *row] for lead, table in zip(leads, [[header], *tables], strict=True) for row in table]
+    _write_table(rows, [*fit.names, *(fit.groups or ())], suffix, stream)
+
+
 def write_edges(fit: Fit, suffix: str, stream: BinaryIO) -> None:
-    edges = fit.edges
-    columns = {"source": [fit.names[end] for end in edges.first], "target": [fit.names[end] for end in edges.second]}
-    columns |= {name: values.tolist() for name, values in (edges.measures | fit.uncertainty).items()}
-    _write_table([list(columns), *zip(*columns.values(), strict=True)], fit.names, suffix, stream)
+    tables, columns = [], {}
+    for edges in fit.graphs.values():
+        columns = {"source": [fit.names[at] for at in edges.first], "target": [fit.names[at] for at in edges.second]}
+        columns |= {name: values.tolist() for name, values in (edges.measures | fit.uncertainty).items()}
+        tables.append(zip(*columns.values(), strict=True))
+    _write_graphs(fit, list(columns), tables, suffix, stream)
 
 
 def write_precision(fit: Fit, suffix: str, stream: BinaryIO) -> None:
-    _write_matrix(fit.precision, fit.names, suffix, stream)
+    _write_matrices(fit, fit.precision, suffix, stream)
 
 
 def write_partial_correlations(fit: Fit, suffix: str, stream: BinaryIO) -> None:
-    edges, matrix = fit.edges, np.eye(len(fit.names))
-    matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = edges.partial_correlation
-    _write_matrix(matrix, fit.names, suffix, stream)
+    matrices = np.tile(np.eye(len(fit.names)), (len(fit.groups or [None]), 1, 1))
+    for matrix, edges in zip(matrices, fit.graphs.values(), strict=True):
+        matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = edges.partial_correlation
+    _write_matrices(fit, matrices if fit.groups else matrices[0], suffix, stream)
 
 
-def _write_matrix(matrix: np.ndarray, names: list[str], suffix: str, stream: BinaryIO) -> None:
+def _write_matrices(fit: Fit, matrices: np.ndarray, suffix: str, stream: BinaryIO) -> None:
     if suffix == ".npy":
-        np.save(stream, matrix)
-    else:
-        rows = [[name, *row] for name, row in zip(names, matrix.tolist(), strict=True)]
-        _write_table([["", *names], *rows], names, suffix, stream)
+        np.save(stream, matrices)
+        return
+    each = matrices.tolist() if fit.groups else [matrices.tolist()]
+    tables = [[[name, *row] for name, row in zip(fit.names, matrix, strict=True)] for matrix in each]
+    _write_graphs(fit, ["", *fit.names], tables, suffix, stream)
 
 
 def write_graphml(fit: Fit, suffix: str, stream: BinaryIO) -> None:
@@ -47,10 +59,26 @@ def write_graphml(fit: Fit, suffix: str, stream: BinaryIO) -> None:
 
     from .. import export
 
-    graph = export.to_networkx(fit.bootstrap or fit.precision, names=fit.names)
+    if fit.groups:
+        graph, ids = nx.MultiGraph(strength=fit.strength), itertools.count()
+        graph.add_nodes_from(fit.names)
+        for group, precision in zip(fit.groups, fit.precision, strict=True):
+            for source, target, numbers in export.to_networkx(precision, names=fit.names).edges(data=True):
+                # The key becomes the edge's id, which GraphML wants unique in the file.
+                graph.add_edge(source, target, key=f"e{next(ids)}", graph=group, **numbers)
+    else:
+        graph = export.to_networkx(fit.bootstrap or fit.precision, names=fit.names)
     graph.graph.update(format_version=GRAPHML_VERSION, rho=fit.rho)
     nx.set_node_attributes(graph, {name: name for name in fit.names}, "label")
     nx.write_graphml(graph, stream, named_key_ids=True)
+
+
+def check_room(graphs: int) -> None:
+    """Called before the fit."""
+    from ..plot.network import MOST_PANELS
+
+    if graphs > MOST_PANELS:
+        raise CannotWrite(f"There are {graphs:,} groups, but a picture has room for {MOST_PANELS}. Leave out --plot.")
 
 
 def write_plot(fit: Fit, suffix: str, stream: BinaryIO) -> None:
@@ -61,7 +89,10 @@ def write_plot(fit: Fit, suffix: str, stream: BinaryIO) -> None:
 
     side = 9 if len(fit.names) <= 100 else 12
     figure = Figure(figsize=(side, side))
-    plot.graph(fit.precision, names=fit.names, ax=figure.add_axes((0, 0, 1, 1)))
+    if fit.groups:
+        plot.graphs(fit.precision, names=fit.names, titles=fit.groups, figure=figure)
+    else:
+        plot.graph(fit.precision, names=fit.names, ax=figure.add_axes((0, 0, 1, 1)))
     # Names stay text in an SVG, where the viewer has fonts for every script.
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         figure.savefig(stream, format=suffix[1:], dpi=130, bbox_inches="tight")

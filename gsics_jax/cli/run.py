@@ -107,6 +107,8 @@ def run(request: Request) -> int:
         with _reading(request.zeros, notes, doubts) as found:
             zeros = read_zeros(request.zeros, moments.names, moments.left_out, reading.encoding, found)
 
+    if "plot" in request.targets:
+        outputs.check_room(len(moments.parts or ()))
     with _reporting(doubts):
         fit = fitting.fit(matrix, moments, zeros, recipe)
     with _reporting(doubts):

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..data.messages import count
+from ..data.messages import count, quoted
 from ..data.moments import Moments
+from ..selection import PairSelection
 from ..selection.resampled import LEVEL
+from ..solution import LatentSolution
 from .fitting import Fit, Recipe
 
 FORMAT_VERSION = 1
 STRONGEST = 5
 _CRITERIA = {"cv": "cross-validation", "stars": "StARS"}
+_COUPLINGS = {"group": "the same edges", "fused": "equal edges in neighbours", "fused-all": "equal edges in all"}
 _TRANSFORMS = {"log": "logarithms", "clr": "centred log-ratios", "returns": "log returns"}
 
 
@@ -33,6 +36,7 @@ def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, recipe: Rec
         "gamma": recipe.gamma if recipe.select == "ebic" else None,
         "index": fit.selection.index,
         "rhos": _curve(fit.selection.rhos),
+        "weights": _curve(fit.selection.weights) if isinstance(fit.selection, PairSelection) else None,
         "scores": _curve(fit.selection.scores),
         "edges": _curve(fit.selection.edges, int),
         "failed": fit.selection.failed.tolist(),
@@ -44,6 +48,15 @@ def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, recipe: Rec
         "strength_lower": _curve(fit.bootstrap.strength_interval()[0]),
         "strength_upper": _curve(fit.bootstrap.strength_interval()[1]),
     }
+    joint = moments.parts and {
+        "groups": list(moments.parts),
+        "samples": [part.samples for part in moments.parts.values()],
+        "edges": [len(edges.first) for edges in fit.graphs.values()],
+        "coupling": recipe.coupling,
+        "strength": fit.strength,
+    }
+    solution = fit.solution
+    latent = {"rank": int(solution.rank), "mu": float(solution.mu)} if isinstance(solution, LatentSolution) else None
     return {
         "format_version": FORMAT_VERSION,
         "gsics_version": __version__,
@@ -55,13 +68,17 @@ def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, recipe: Rec
         "rho": fit.rho,
         "selection": selection,
         "bootstrap": bootstrap,
+        "joint": joint,
+        "latent": latent,
         "seed": recipe.seed,
         "correlation": recipe.correlation,
         "transform": recipe.transform,
         "missing": recipe.missing,
         "standardized": recipe.standardize,
         "penalize_diagonal": recipe.penalize_diagonal,
-        "edges": int(np.count_nonzero(np.triu(fit.precision, 1))),
+        "edges": int(
+            np.count_nonzero(np.triu(fit.precision, 1).reshape(-1, len(fit.names), len(fit.names)).any(axis=0))
+        ),
         "status": fit.status.name,
         "converged": bool(fit.solution.converged),
         "objective": _finite(float(fit.solution.objective)),
@@ -70,34 +87,50 @@ def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, recipe: Rec
     }
 
 
+def _strongest(fit: Fit) -> list[str]:
+    edges, spread = fit.graphs[None], fit.uncertainty
+    return [
+        f"{edges.partial_correlation[edge]:+.3f}  {fit.names[edges.first[edge]]} -- {fit.names[edges.second[edge]]}"
+        + (f"  [{spread['lower'][edge]:+.3f}, {spread['upper'][edge]:+.3f}]" if spread else "")
+        for edge in range(min(len(edges.first), STRONGEST))
+    ]
+
+
+def _graphs(joint: dict[str, Any]) -> list[str]:
+    rows = zip(joint["groups"], joint["samples"], joint["edges"], strict=True)
+    return [
+        f"{quoted(group)}: {count(edges, 'edge')} from {count(samples, 'sample')}" for group, samples, edges in rows
+    ]
+
+
 def as_text(record: dict[str, Any], fit: Fit) -> str:
     size, selection = record["variables"], record["selection"]
     source = "a matrix of " if record["covariance"] else f"{count(record['samples'], 'sample')} of "
     units = "standardised" if record["standardized"] else "not standardised"
     units = units if record["correlation"] == "pearson" else f"{record['correlation']} correlations"
     transform = f", as {_TRANSFORMS[record['transform']]}" if record["transform"] else ""
-    how = "given"
+    how, joint, latent = "given", record["joint"], record["latent"]
     if selection:
         criterion = _CRITERIA.get(selection["criterion"]) or f"EBIC (gamma {selection['gamma']:g})"
         how = f"chosen by {criterion} among {len(selection['rhos'])}"
+        how = how if len(set(selection["rhos"])) > 1 or not joint else "given"
     known = f", with {count(record['known_zeros'], 'known zero')}" if record["known_zeros"] else ""
     status = record["status"].lower() if record["converged"] else f"NOT converged ({record['status']})"
-    edges, spread = fit.edges, fit.uncertainty
-    strongest = [
-        f"{edges.partial_correlation[edge]:+.3f}  {fit.names[edges.first[edge]]} -- {fit.names[edges.second[edge]]}"
-        + (f"  [{spread['lower'][edge]:+.3f}, {spread['upper'][edge]:+.3f}]" if spread else "")
-        for edge in range(min(record["edges"], STRONGEST))
-    ]
     lines = {
         "data": [f"{source}{size:,} variables{transform}, {units}"],
         "rho": [f"{record['rho']:.6g}, {how}"],
-        "edges": [f"{record['edges']:,} of {count(size * (size - 1) // 2, 'pair')}{known}"],
+        "strength": [f"{joint['strength']:.6g}, towards {_COUPLINGS[joint['coupling']]}"] if joint else [],
+        "factors": [f"{latent['rank']} taken out, at mu {latent['mu']:.6g}"] if latent else [],
+        "edges": [
+            f"{record['edges']:,} of {count(size * (size - 1) // 2, 'pair')}{' in any graph' * bool(joint)}{known}"
+        ],
+        "graphs": _graphs(joint) if joint else [],
         "certificate": [f"{status}: duality gap {float(fit.solution.gap):.2g} after {count(record['steps'], 'step')}"],
         "bootstrap": [
             f"{count(boot.resamples, 'resample')}, {boot.failures:,} failed; {LEVEL:.0%} intervals in brackets"
             for boot in filter(None, [fit.bootstrap])
         ],
-        "strongest": strongest,
+        "strongest": [] if joint else _strongest(fit),
         "wrote": list(record["outputs"].values()),
     }
     return "\n".join(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from ..solution import Solution
 from ..solving import inputs
 
 
@@ -25,16 +26,51 @@ class Edges(NamedTuple):
         return {"partial_correlation": self.partial_correlation, "precision": self.precision}
 
 
-def checked_names(names: Iterable[Hashable] | None, size: int) -> list[Hashable]:
+def checked_list(names: Iterable[Hashable]) -> list[Hashable]:
     if isinstance(names, str):
         raise TypeError(f"names must be a list with a name for each variable, but got the string {names!r}.")
-    listed = range(size) if names is None else names
-    result = [name.item() if isinstance(name, np.generic) else name for name in listed]
+    return [name.item() if isinstance(name, np.generic) else name for name in names]
+
+
+def checked_names(names: Iterable[Hashable] | None, size: int) -> list[Hashable]:
+    result = checked_list(range(size) if names is None else names)
     if len(result) != size:
         raise ValueError(f"There are {len(result)} names for {size} variables.")
     if repeated := [name for name, uses in Counter(result).items() if uses > 1]:
         raise ValueError(f"Each variable needs a name of its own, but {repeated[0]!r} is repeated.")
     return result
+
+
+def _precision_and_names(fit: Any, names: Any) -> tuple[Any, Any]:
+    fit = getattr(fit, "solution", fit)
+    names = getattr(fit, "names", getattr(fit, "feature_names_in_", None)) if names is None else names
+    fields = ("graph_precision", "precision", "sparse_", "precision_")
+    return next((getattr(fit, field) for field in fields if hasattr(fit, field)), fit), names
+
+
+def is_joint(fit: Any) -> bool:
+    """Whether it is several graphs that were fitted together, and not a path or a batch of solutions."""
+    if hasattr(fit, "columns"):
+        return False
+    fit = getattr(fit, "solution", fit)
+    return hasattr(fit, "groups_") or (isinstance(fit, Solution) and fit.precision.ndim - fit.status.ndim == 3)
+
+
+def edges_of_each(
+    fit: Any, names: Iterable[Hashable] | None, titles: Iterable[Hashable] | None = None
+) -> dict[Hashable, Edges]:
+    """Several graphs on the same variables, by their titles: by default an estimator's groups, or 0, 1, 2 and so on."""
+    matrices, names = _precision_and_names(fit, None if names is None else checked_list(names))
+    if not isinstance(matrices, list | tuple) and np.ndim(matrices) != 3:
+        raise ValueError(f"Expected a joint fit or K precision matrices, but the shape is {np.shape(matrices)}.")
+    members = matrices if isinstance(matrices, list | tuple) else np.asarray(matrices)
+    graphs = [edges_of(member, names) for member in members]
+    titles = checked_list(getattr(fit, "groups_", range(len(graphs))) if titles is None else titles)
+    if not graphs or len(set(titles)) != len(titles) or len(titles) != len(graphs):
+        raise ValueError(f"There must be one or more graphs, each with a title of its own, but got {titles}.")
+    if any(graph.names != graphs[0].names for graph in graphs):
+        raise ValueError("The graphs must have the same variables, in the same order.")
+    return dict(zip(titles, graphs, strict=True))
 
 
 def edges_of(solution: Any, names: Iterable[Hashable] | None) -> Edges:
@@ -44,13 +80,12 @@ def edges_of(solution: Any, names: Iterable[Hashable] | None) -> Edges:
         inputs.check_labels(solution)
         names = solution.columns if names is None else names
     else:
-        matrix = getattr(matrix, "solution", matrix)
-        names = getattr(matrix, "names", getattr(matrix, "feature_names_in_", None)) if names is None else names
-        matrix = getattr(matrix, "precision", getattr(matrix, "precision_", matrix))
+        matrix, names = _precision_and_names(solution, names)
     if not scipy.sparse.issparse(matrix):
         matrix = np.asarray(inputs.as_array(matrix, "solution"), float)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         hint = " For one point of a path, pass solutions.precision[index]." if len(matrix.shape) > 2 else ""
+        hint = " For one graph of a joint fit, index its precision, or use plot.graphs." if is_joint(solution) else hint
         raise ValueError(f"Expected one solution or square precision matrix, but its shape is {matrix.shape}.{hint}")
     size, sparse = matrix.shape[0], scipy.sparse.csr_array(matrix, dtype=float)
     if not np.isfinite(sparse.data).all():

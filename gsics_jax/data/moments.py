@@ -1,6 +1,8 @@
 """From a table as it was read to the matrix that the command fits, with a note of each step."""
 
+import contextlib
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -22,8 +24,12 @@ class Moments:
     left_out: dict[str, str]
     values: tables.Values | None = None
     """The samples, for whatever resamples them."""
+    parts: dict[str, "Moments"] | None = None
+    """Those of each group, if the samples have groups."""
 
-    def matrix(self, standardize: bool) -> Float[np.ndarray, "p p"]:
+    def matrix(self, standardize: bool) -> Float[np.ndarray, "*groups p p"]:
+        if self.parts:
+            return np.stack([part.matrix(standardize) for part in self.parts.values()])
         if standardize:
             return self.correlation
         if (is_extreme := abs(np.log10(self.deviations)) > 150).any():
@@ -52,7 +58,7 @@ def of_samples(
     _leave_out_constants(table, notes)
     if transform is not None:
         # Before any row is lost, so that no return spans a gap.
-        _transform(table, transform, missing)
+        _transform(table, transform, missing, notes)
     _settle_missing(table, missing, notes)
     _leave_out_constants(table, notes)
     values = table.values
@@ -69,7 +75,30 @@ def of_samples(
             f"Each correlation uses the rows that have both values: from {pairs.min():,.0f} to {pairs.max():,.0f}. "
             f"Their mean, {samples:,}, stands for the number of samples."
         )
-    return Moments(table.names, correlation, standardized(values)[1], samples, table.left_out, values)
+    parts = None if table.groups is None else _of_groups(table, table.groups, settled)
+    return Moments(table.names, correlation, standardized(values)[1], samples, table.left_out, values, parts)
+
+
+def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str, Moments]:
+    """In ascending order if they are all numbers, and otherwise in that of their first rows."""
+    order, parts = list(dict.fromkeys(groups)), {}
+    with contextlib.suppress(ValueError):
+        order = sorted(order, key=float)
+    if len(order) < 2:
+        raise BadInput(f"{option('by')} needs two or more groups, but every sample is in {quoted(order[0])}.")
+    for group in order:
+        values = table.values[np.array(groups) == group]
+        if len(values) < 2:
+            raise BadInput(f"{option('by')} gives {len(order):,} groups, and {quoted(group)} has only one sample.")
+        if len(idle := np.flatnonzero(tables.is_constant(values) | np.isnan(values).all(axis=0))):
+            advice = " ".join(option("drop", table.names[column]) for column in idle)
+            raise BadInput(f"In group {quoted(group)}, {named(idle, table.names)} does not vary. Pass {advice}.")
+        try:
+            correlation = method.whole(values, table.names)
+        except BadInput as error:
+            raise BadInput(f"In group {quoted(group)}: {error}") from None
+        parts[group] = Moments(table.names, correlation, standardized(values)[1], tables.sample_count(values), {})
+    return parts
 
 
 def _check_size(table: Table) -> None:
@@ -85,13 +114,17 @@ def _leave_out_constants(table: Table, notes: list[str]) -> None:
     _check_size(table)
 
 
-def _transform(table: Table, transform: str, missing: str | None) -> None:
+def _transform(table: Table, transform: str, missing: str | None, notes: list[str]) -> None:
     if missing is None:
         _settle_missing(table, None, [])  # It names the gaps of the file, before returns double them.
     function = {"log": transforms.logarithm, "clr": transforms.centred_log_ratio, "returns": transforms.log_returns}
     values = function[transform](table.values, table.names)
+    groups = np.array(table.groups or [])
     table.keep_rows(np.arange(len(table.rows)) >= len(table.rows) - len(values))
     table.values = values
+    if transform == "returns" and (is_across := groups[1:] != groups[:-1]).any():
+        notes.append(f"Left out {count(int(is_across.sum()), 'return')} from one group's row to another's.")
+        table.keep_rows(~is_across)
     _check_size(table)
 
 

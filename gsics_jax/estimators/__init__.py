@@ -6,6 +6,7 @@ except ImportError as error:
     raise ImportError('gsics_jax.estimators needs scikit-learn: pip install "gsics-jax[sklearn]"') from error
 
 from .fixed import GraphicalLasso, graphical_lasso
+from .models import JointGraphicalLasso, LatentGraphicalLasso
 from .searched import GraphicalLassoCV
 
-__all__ = ["GraphicalLasso", "GraphicalLassoCV", "graphical_lasso"]
+__all__ = ["GraphicalLasso", "GraphicalLassoCV", "JointGraphicalLasso", "LatentGraphicalLasso", "graphical_lasso"]

@@ -2,6 +2,7 @@
 
 from .batch import mean_value_and_grad
 from .layer import GraphicalLassoLayer
+from .pair_tuning import tune_joint, tune_latent
 from .tuning import Tuning, tune_rho
 
-__all__ = ["GraphicalLassoLayer", "Tuning", "mean_value_and_grad", "tune_rho"]
+__all__ = ["GraphicalLassoLayer", "Tuning", "mean_value_and_grad", "tune_joint", "tune_latent", "tune_rho"]

@@ -6,6 +6,6 @@ with extra("plot"):
     from .curves import path, selection
     from .intervals import intervals
     from .matrix import pattern
-    from .network import graph
+    from .network import graph, graphs
 
-__all__ = ["graph", "intervals", "path", "pattern", "selection"]
+__all__ = ["graph", "graphs", "intervals", "path", "pattern", "selection"]

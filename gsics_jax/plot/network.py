@@ -8,16 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 
-from ..data.edges import Edges, edges_of
+from ..data.edges import Edges, edges_of, edges_of_each
 from . import placement, style
 from .placement import Positions
 
 MOST_ON_CIRCLE = 50
 MOST_LABELS = 100
+MOST_IN_ROW = 4
+MOST_PANELS = 36
 
 
 def graph(
@@ -41,19 +44,79 @@ def graph(
         ax: The axes to draw on. The default is a new figure.
     """
     edges = edges_of(solution, names)
-    size = len(edges.names)
-    is_circle = positions is None and size <= MOST_ON_CIRCLE
-    if positions is None:
-        points = placement.on_circle(edges) if is_circle else placement.by_springs(edges)
-    else:
-        points = _given_positions(positions, edges.names)
-    colours, group_keys = _node_colours(groups, size)
+    layout, colours = _layout(edges, positions), _node_colours(groups, len(edges.names))
+    ax = style.axes(ax, (8, 8) if len(edges.names) <= MOST_ON_CIRCLE else (10, 10))
+    return _draw(ax, edges, layout, colours, abs(edges.partial_correlation).max(initial=0))
 
-    ax = style.axes(ax, (8, 8) if size <= MOST_ON_CIRCLE else (10, 10))
+
+def graphs(
+    solution: Any,
+    *,
+    names: Iterable[Hashable] | None = None,
+    titles: Iterable[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
+    positions: Any = None,
+    figure: Figure | None = None,
+) -> list[Axes]:
+    """Draw several graphs side by side as `graph` does, with the same places for the nodes and widths for the edges.
+
+    Args:
+        solution: A joint solution, selection or estimator, K precision matrices, or a list of single fits.
+        names: As for `graph`.
+        titles: One for each graph. The default is an estimator's groups, or 0, 1, 2 and so on.
+        groups: As for `graph`: a group for each variable, which colours its node.
+        positions: As for `graph`. The default is the layout of all the graphs' edges together.
+        figure: An empty figure to draw on, which is resized. The default is a new one.
+
+    Returns:
+        The axes of each graph.
+    """
+    each = edges_of_each(solution, names, titles)
+    if len(each) > MOST_PANELS:
+        raise ValueError(f"There are {len(each)} graphs, but a picture has room for {MOST_PANELS}.")
+    union = _union(list(each.values()))
+    layout, colours = _layout(union, positions), _node_colours(groups, len(union.names))
+    rows = -(-len(each) // max(MOST_IN_ROW, round(len(each) ** 0.5)))
+    columns, side = -(-len(each) // rows), 6 if len(union.names) <= MOST_ON_CIRCLE else 8
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure()
+    figure.set_size_inches(side * columns, 1.25 * side * rows)
+    panels = []
+    for place, (title, edges) in enumerate(each.items()):
+        row, column = divmod(place, columns)
+        # Each cell has room for the legend below, and for the title above.
+        ax = figure.add_axes(((column + 0.02) / columns, 1 - (row + 0.85) / rows, 0.96 / columns, 0.77 / rows))
+        ax.set_title(style.label(title), **style.LITERAL)
+        panels.append(_draw(ax, edges, layout, colours, abs(union.partial_correlation).max(initial=0)))
+    return panels
+
+
+def _union(each: list[Edges]) -> Edges:
+    """Every edge at its strongest."""
+    columns = [np.concatenate(column) for column in zip(*(edges[1:] for edges in each), strict=True)]
+    order = np.argsort(-abs(columns[2]), kind="stable")
+    firsts = np.unique(np.column_stack(columns[:2])[order], axis=0, return_index=True)[1]
+    return Edges(each[0].names, *(column[order[np.sort(firsts)]] for column in columns))
+
+
+def _layout(edges: Edges, positions: Any) -> tuple[Positions, bool]:
+    """The nodes' places, and whether they are on a circle."""
+    if positions is not None:
+        return _given_positions(positions, edges.names), False
+    is_circle = len(edges.names) <= MOST_ON_CIRCLE
+    return placement.on_circle(edges) if is_circle else placement.by_springs(edges), is_circle
+
+
+def _draw(
+    ax: Axes, edges: Edges, layout: tuple[Positions, bool], nodes: tuple[Any, list[Line2D]], strongest: float
+) -> Axes:
+    size, (points, is_circle), (colours, group_keys) = len(edges.names), layout, nodes
     side = style.side_in_points(ax)
     font = float(np.clip(side / (45 if size <= 25 else 60), 6, 11))
     radius = float(np.clip(side / 10 / size**0.5, 1.5, 7))
-    edge_keys = _draw_edges(ax, edges, points, widest=radius)
+    edge_keys = _draw_edges(ax, edges, points, strongest, widest=radius)
     ax.scatter(*points.T, s=(2 * radius) ** 2, c=colours, edgecolors="white", linewidths=radius / 6, zorder=3)
     ax.set_aspect("equal")
     ax.set_axis_off()
@@ -106,11 +169,10 @@ def _node_colours(groups: Iterable[Hashable] | None, size: int) -> tuple[Any, li
     return [colour_of[group] for group in members], keys
 
 
-def _draw_edges(ax: Axes, edges: Edges, points: Positions, widest: float) -> list[Line2D]:
+def _draw_edges(ax: Axes, edges: Edges, points: Positions, strongest: float, widest: float) -> list[Line2D]:
     """Returns the keys for the legend."""
     if not len(edges.first):
         return []
-    strongest = abs(edges.partial_correlation[0])
     faintest = float(np.clip(150 / len(edges.first), 0.03, 0.45))
 
     def look(partial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

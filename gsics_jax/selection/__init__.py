@@ -4,11 +4,14 @@ from .bootstrapping import bootstrap
 from .choice import Selection, SelectionWarning
 from .criteria import select_cv, select_ebic, select_stars
 from .grid import rho_grid
+from .pair_criteria import select_joint_ebic, select_latent_ebic
+from .pairs import PairSelection
 from .paths import path, refit, walk_path
 from .resampled import Bootstrap
 
 __all__ = [
     "Bootstrap",
+    "PairSelection",
     "Selection",
     "SelectionWarning",
     "bootstrap",
@@ -17,6 +20,8 @@ __all__ = [
     "rho_grid",
     "select_cv",
     "select_ebic",
+    "select_joint_ebic",
+    "select_latent_ebic",
     "select_stars",
     "walk_path",
 ]

@@ -1,7 +1,9 @@
 """The entry points for several graphs at once, and for a graph with hidden factors."""
 
 import dataclasses
+import re
 import warnings
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +13,7 @@ from ..linalg import placement
 from ..penalties.joint import Coupling
 from ..penalties.latent import Trace
 from ..program import Call
-from ..scale import memory
+from ..scale import memory, sharded
 from ..solution import ConvergenceWarning, LatentSolution, Solution, Status, with_names
 from ..solvers.driver import Guess
 from ..solvers.tuned.joint import TunedJoint
@@ -27,23 +29,28 @@ LEAST_MU = 1e-4
 """As a share of the `mu` at which the first factor enters. By then the rank has all but reached its limit."""
 
 
-def _stack(covs: Any, **others: Any) -> tuple[inputs.AnyArray, list[Any] | None]:
+def stacked(covs: Any, name: str = "covs", **others: Any) -> tuple[inputs.AnyArray, list[Any] | None]:
     """The covariances as one array, and the labels of those that are data frames."""
     labels = None
     if isinstance(covs, list | tuple):
-        members = [inputs.as_array(cov, f"covs[{k}]") for k, cov in enumerate(covs)]
+        members = [inputs.as_array(cov, f"{name}[{k}]") for k, cov in enumerate(covs)]
         for k, (cov, member) in enumerate(zip(covs, members, strict=True)):
             if member.shape != members[0].shape:
-                raise ValueError(f"covs[{k}] has shape {member.shape}, but covs[0] has {members[0].shape}.")
+                raise ValueError(f"{name}[{k}] has shape {member.shape}, but {name}[0] has {members[0].shape}.")
             if hasattr(cov, "columns"):
                 inputs.check_labels(cov, **others)
                 if (labels := labels or list(cov.columns)) != list(cov.columns):
-                    raise ValueError(f"covs[{k}] has other columns than those before it, or the same in another order.")
+                    raise ValueError(f"{name}[{k}] has other columns than those before it, or another order.")
         covs = members
-    covs = inputs.as_array(covs, "covs")
+    covs = inputs.as_array(covs, name)
     if covs.ndim != 3 or covs.shape[1] != covs.shape[2] or not covs.size:
-        raise ValueError(f"covs must be K covariances of p x p, and not be empty, but its shape is {covs.shape}.")
+        raise ValueError(f"{name} must be K covariances of p x p, and not be empty, but its shape is {covs.shape}.")
     return inputs.cast(covs, inputs.working_dtype(covs)), labels
+
+
+def naming_groups(message: str, groups: Sequence[Any]) -> str:
+    """A message of `solve_joint`, for a user who gave labels and no list of covariances."""
+    return re.sub(r"covs\[(\d+)\]", lambda match: f"group {groups[int(match[1])]!r}", message)
 
 
 def _warm(call: Call, init: Any, kind: type[Solution], *names: str) -> Guess | LatentGuess | None:
@@ -106,7 +113,9 @@ def solve_joint(
     """
     if not isinstance(coupling, Coupling):
         raise TypeError(f"coupling must be gs.Group(strength) or gs.Fused(strength), but got {coupling!r}.")
-    stack, labels = _stack(covs, rho=rho, zeros=zeros, strength=coupling.strength)
+    given = sharded.whole((covs, rho, coupling, zeros, init), "solve_joint", stacklevel=2)
+    covs, rho, coupling, zeros, init = given
+    stack, labels = stacked(covs, rho=rho, zeros=zeros, strength=coupling.strength)
     (count, size, _), dtype = stack.shape, stack.dtype
     memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE * count)
     shares = inputs.cast(inputs.as_array(np.ones(count) if shares is None else shares, "shares"), dtype)
@@ -195,6 +204,7 @@ def solve_latent(
     """
     if (mu is None) == (rank is None):
         raise ValueError("Give either mu, the weight of the trace, or rank, the number of hidden factors.")
+    cov, rho, zeros, init = sharded.whole((cov, rho, zeros, init), "solve_latent", stacklevel=2)
     inputs.check_labels(cov, rho=rho, zeros=zeros)
     labels, matrix = getattr(cov, "columns", None), inputs.covariance(cov)
     size, dtype = len(matrix), inputs.working_dtype(matrix)

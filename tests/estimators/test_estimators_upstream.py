@@ -25,7 +25,7 @@ def load_upstream():
         pytest.skip("scikit-learn was installed without its tests", allow_module_level=True)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    for name in estimators.__all__:
+    for name in ("GraphicalLasso", "GraphicalLassoCV", "graphical_lasso"):
         assert hasattr(module, name)
         setattr(module, name, getattr(estimators, name))
     return module

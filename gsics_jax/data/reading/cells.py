@@ -52,6 +52,8 @@ class Reading:
     drop: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     transpose: bool = False
+    by: str | None = None
+    """The column that holds each sample's group, and is no variable."""
     check_width: Callable[[int], None] = lambda width: None
     """Raises if that many variables are too many. It is called as soon as a row shows the width."""
 

@@ -26,9 +26,12 @@ def read_columns(
     layout: Layout, separator: str | None, reading: Reading, notes: list[str], *, has_row_names: bool = False
 ) -> Table:
     dropped = unwanted([column.name for column in layout.columns], reading)
-    numeric, labels, left_out = [], [], {}
+    numeric, labels, left_out, groups = [], [], {}, None
     for column in layout.columns:
         name = quoted(column.name)
+        if column.name == reading.by:
+            left_out[column.name], groups = "grouping", column.cells
+            continue
         if column.is_index and column.name not in (*reading.drop, *reading.columns):
             reason, account = "index", f"the index column {name}" if column.name else "the unnamed index column"
             labels.append(column)
@@ -56,7 +59,8 @@ def read_columns(
         if (row := _first_needing(parsed, "," if mark == "." else ".")) is not None:
             raise BadInput(f"{_cell(parsed, row, layout.rows)} is no number with {option('decimal', mark)}.")
     values = np.array([parsed.by_mark[mark] for parsed in numeric]).reshape(len(numeric), len(layout.rows)).T
-    return Table([parsed.column.name for parsed in numeric], values, layout.rows, layout.has_header, labels, left_out)
+    names = [parsed.column.name for parsed in numeric]
+    return Table(names, values, layout.rows, layout.has_header, labels, left_out, groups)
 
 
 def _parse(column: Column) -> _Parsed:

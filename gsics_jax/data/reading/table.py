@@ -25,6 +25,8 @@ class Table:
     """The index, text and date columns."""
     left_out: dict[str, str] = dataclasses.field(default_factory=dict)
     """The reason for each column that is no variable."""
+    groups: Sequence[str] | None = None
+    """The cells of the column that `Reading.by` names."""
 
     def sample(self, row: int) -> str:
         source = self.rows[row]
@@ -45,6 +47,7 @@ class Table:
         kept = np.flatnonzero(is_kept).tolist()
         self.values, self.rows = self.values[kept], [self.rows[row] for row in kept]
         self.labels = [column._replace(cells=tuple(column.cells[row] for row in kept)) for column in self.labels]
+        self.groups = self.groups and [self.groups[row] for row in kept]
 
     def leave_out(self, columns: Iterable[int], reason: str, notes: list[str]) -> None:
         gone = {self.names[column]: reason for column in columns}
@@ -57,6 +60,9 @@ class Table:
 
     def narrow(self, reading: Reading, notes: list[str]) -> None:
         gone = unwanted(self.names, reading)
+        if reading.by is not None:
+            self.groups = [numerals.as_cell(value) for value in self.values[:, self.names.index(reading.by)].tolist()]
+            self.leave_out([self.names.index(reading.by)], "grouping", [])
         self.leave_out([column for column, name in enumerate(self.names) if name in gone], "dropped", notes)
 
     def blank_codes(self, reading: Reading) -> None:
@@ -91,6 +97,7 @@ def unwanted(names: list[str], reading: Reading) -> set[str]:
                 )
             yield name
 
+    list(checked("by", [] if reading.by is None else [reading.by]))
     # A name that holds a comma or a colon wins over the list or the span that it looks like.
     wanted = set()
     for entry in reading.columns:

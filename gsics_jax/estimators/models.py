@@ -1,0 +1,204 @@
+"""Several graphs at once, and a graph with hidden factors, with scikit-learn's conventions."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.covariance import EmpiricalCovariance, log_likelihood
+from sklearn.utils import check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .. import solution
+from ..data.tables import Labelled
+from ..selection import checks
+from ..selection.pairs import coupling_of
+from ..selection.samples import Moments
+from ..solving.models import naming_groups, solve_joint, solve_latent
+from .base import STEPS_PER_ITERATION, ConvergenceWarning, NoSolutionError, check_choice, check_number
+
+
+def _moments(model: Any, table: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The mean and the covariance, which carries the names for the solver's messages."""
+    size = table.shape[1]
+    moments = Moments(np.zeros(size), np.ones(size)) if model.assume_centered else Moments.of(table, standardize=False)
+    cov, names = moments.covariance(table), getattr(model, "feature_names_in_", None)
+    return moments.mean, cov if names is None else Labelled(cov, list(names))
+
+
+def _fit(model: Any, solve: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Solve in float64, and set the attributes that both estimators have."""
+    check_number(model.alpha, "alpha", min_val=0)
+    check_scalar(model.max_iter, "max_iter", Integral, min_val=0)
+    check_choice(model.assume_centered, "assume_centered", (False, True))
+
+    def reworded(message: object) -> str:
+        text = str(message).replace(", or penalize_diagonal=True", "").replace(", or go on with init=", "")
+        text = text.split(", or use a diagonal penalty")[0].removesuffix(".") + "."
+        return text.replace("rho", "alpha").replace("Raise max_steps", "Raise max_iter")
+
+    options |= {"zeros": model.zeros, "tol": model.tol, "max_steps": STEPS_PER_ITERATION * int(model.max_iter)}
+    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", solution.ConvergenceWarning)
+        try:
+            result = solve(*arguments, **options)
+        except ValueError as error:
+            raise (NoSolutionError if "no solution" in str(error) else ValueError)(reworded(error)) from None
+        model.partial_correlation_ = np.array(result.partial_correlation)
+    for warning in caught:
+        is_ours = issubclass(warning.category, solution.ConvergenceWarning)
+        warnings.warn(reworded(warning.message), ConvergenceWarning if is_ours else warning.category, stacklevel=3)
+    model.precision_, model.covariance_ = np.array(result.precision), np.array(result.covariance)
+    model.gap_, model.n_iter_ = float(result.gap), max(-(-int(result.steps) // STEPS_PER_ITERATION), 1)
+    return result
+
+
+class JointGraphicalLasso(BaseEstimator):
+    """A sparse precision matrix for each group of samples, fitted together by `solve_joint`.
+
+    Each group's likelihood is weighed by its size over the mean size. It computes in float64 whatever the input.
+
+    Args:
+        alpha: The penalty on the off-diagonal entries, which the rest of this library calls rho.
+        strength: How hard the graphs are drawn together.
+        coupling: `"group"` for a common pattern. For equal values, `"fused"` between neighbours in `groups_`, or
+            `"fused-all"` between all pairs.
+        tol: The certified gap to reach. The default is that of `solve_joint`.
+        max_iter: The cap on the work, in units of 20 steps of the solver.
+        assume_centered: Take each group's mean to be zero.
+        zeros: A boolean p x p mask of the entries known to be zero in every group.
+
+    Attributes:
+        groups_: The K labels, sorted, or in the order of their categories if `y` is categorical.
+        location_: The K means.
+        precision_: The K estimates. Their zeros are exact, and their fused entries exactly equal.
+        covariance_: Their inverses.
+        partial_correlation_: The partial correlations, with ones on the diagonal.
+        gap_: A certified bound on the distance of the objective from its optimum.
+        n_iter_: The work done, in the units of `max_iter`.
+        n_features_in_: The number of variables.
+        feature_names_in_: Their names, if `fit` was given a data frame.
+    """
+
+    precision_: np.ndarray
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        strength: float = 0.01,
+        *,
+        coupling: str = "group",
+        tol: float | None = None,
+        max_iter: int = 100,
+        assume_centered: bool = False,
+        zeros: Any = None,
+    ):
+        self.alpha = alpha
+        self.strength = strength
+        self.coupling = coupling
+        self.tol = tol
+        self.max_iter = max_iter
+        self.assume_centered = assume_centered
+        self.zeros = zeros
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _read(self, X: Any, y: Any, **options: Any) -> Any:
+        if y is not None and np.any(y.isna() if hasattr(y, "isna") else np.equal(np.asarray(y, object), None)):
+            raise ValueError("y has a missing label. Every sample needs a group.")
+        return validate_data(self, X, y, dtype=np.float64, **options)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit a table of samples by variables, where `y` gives each sample's group."""
+        checks.labels_of(X, zeros=self.zeros)
+        table, labels = self._read(X, y, ensure_min_features=2, ensure_min_samples=2)
+        groups, counts = np.unique(labels, return_counts=True)
+        if (categories := getattr(getattr(y, "dtype", None), "categories", None)) is not None:
+            order = np.argsort(categories.get_indexer(groups))
+            groups, counts = groups[order], counts[order]
+        if counts.min() < 2:
+            raise ValueError(f"Group {groups.tolist()[counts.argmin()]!r} has 1 sample, but each needs at least 2.")
+        means, covs = zip(*(_moments(self, table[labels == group]) for group in groups), strict=True)
+        coupling = coupling_of(self.coupling, self.strength)
+        try:
+            _fit(self, solve_joint, covs, self.alpha, coupling, shares=counts / counts.mean())
+        except NoSolutionError as error:
+            raise NoSolutionError(naming_groups(str(error), groups.tolist())) from None
+        self.groups_, self.location_ = groups, np.stack(means)
+        return self
+
+    def score(self, X: Any, y: Any) -> float:
+        """The mean log-likelihood of samples, each under the Gaussian of its group in `y`."""
+        check_is_fitted(self)
+        table, labels = self._read(X, y, reset=False)
+        if unknown := set(labels.tolist()) - set(self.groups_.tolist()):
+            raise ValueError(f"y has the label {unknown.pop()!r}, which fit did not see.")
+        total = 0.0
+        for group, mean, precision in zip(self.groups_, self.location_, self.precision_, strict=True):
+            if len(centred := table[labels == group] - mean):
+                total += len(centred) * log_likelihood(centred.T @ centred / len(centred), precision)
+        return float(total / len(table))
+
+
+class LatentGraphicalLasso(EmpiricalCovariance):
+    """A sparse graph with the hidden common factors taken out, fitted by `solve_latent`.
+
+    It computes in float64 whatever the input. `score` and `mahalanobis` are scikit-learn's own, for `precision_`.
+
+    Args:
+        alpha: The penalty on the off-diagonal entries of the sparse part, which the rest of this library calls rho.
+        mu: The weight of the trace of the low-rank part. A higher one leaves fewer factors.
+        rank: The number of factors. If it is given, `mu` is searched for.
+        tol: The certified gap to reach. The default is that of `solve_latent`.
+        max_iter: The cap on the work of each solve, in units of 20 steps of the solver.
+        assume_centered: Take the mean to be zero.
+        zeros: A boolean p x p mask of the entries of the sparse part known to be zero.
+
+    Attributes:
+        location_: The mean.
+        sparse_: The precision given the factors, which is exactly zero off its graph.
+        low_rank_: The part of it that the factors take away.
+        precision_: Their difference.
+        covariance_: Its inverse.
+        partial_correlation_: Those of `sparse_`, with ones on the diagonal.
+        rank_: The rank of `low_rank_`.
+        mu_: The weight that was used.
+        gap_: A certified bound on the distance of the objective from its optimum.
+        n_iter_: The work done, in the units of `max_iter`.
+        n_features_in_: The number of variables.
+        feature_names_in_: Their names, if `fit` was given a data frame.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        mu: float = 0.1,
+        *,
+        rank: int | None = None,
+        tol: float | None = None,
+        max_iter: int = 100,
+        assume_centered: bool = False,
+        zeros: Any = None,
+    ):
+        super().__init__(assume_centered=assume_centered)
+        self.alpha = alpha
+        self.mu = mu
+        self.rank = rank
+        self.tol = tol
+        self.max_iter = max_iter
+        self.zeros = zeros
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit a table of samples by variables. `y` is ignored."""
+        table: Any = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)  # type: ignore
+        mean, cov = _moments(self, table)
+        result = _fit(self, solve_latent, cov, self.alpha, self.mu if self.rank is None else None, rank=self.rank)
+        self.location_, self.sparse_, self.low_rank_ = mean, np.array(result.sparse), np.array(result.low_rank)
+        self.rank_, self.mu_ = int(result.rank), float(result.mu)
+        return self
