@@ -7,6 +7,7 @@ nav:
   - Correlations: correlations.md
   - Choosing rho: choosing-rho.md
   - How sure is each edge?: bootstrap.md
+  - Several graphs, hidden factors and signs: models.md
   - The command line: command-line.md
   - Pictures and exports: pictures.md
   - From scikit-learn or R: from-sklearn-and-r.md

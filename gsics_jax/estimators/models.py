@@ -110,9 +110,10 @@ class JointGraphicalLasso(BaseEstimator):
         return tags
 
     def _read(self, X: Any, y: Any, **options: Any) -> Any:
-        if y is not None and np.any(y.isna() if hasattr(y, "isna") else np.equal(np.asarray(y, object), None)):
+        labels = () if y is None else np.asarray(y, object).ravel()
+        if any(label is None for label in labels) or np.any(getattr(y, "isna", bool)()):
             raise ValueError("y has a missing label. Every sample needs a group.")
-        return validate_data(self, X, y, dtype=np.float64, **options)
+        return validate_data(self, X, y, dtype=np.float64, **options)  # type: ignore
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit a table of samples by variables, where `y` gives each sample's group."""

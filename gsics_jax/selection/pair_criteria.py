@@ -167,7 +167,7 @@ def select_latent_ebic(
     """
     if rank is not None and mus is not None:
         raise ValueError("Give either mus or rank, not both.")
-    if np.ndim(mus) and not np.all(mus):
+    if mus is not None and np.ndim(mus) and not np.all(mus):
         raise ValueError("mus must be positive.")
     fixed = {} if rank is None else {"rank": rank}
     return _choose(LatentPairs(cov, options), _sample_counts(n_samples, 1), rhos, mus, gamma, progress, **fixed)
