@@ -1,6 +1,6 @@
 """What each device holds when one problem is sharded, from the compiled program. Nothing is run, and no data is read.
 
-python -m benchmarks.sharded [--size 2048] [--meshes 4 2x2 8 2x4 8x8] [--float32] [--gradient]
+python -m benchmarks.sharded [--size 2048] [--meshes 1 4 2x2 8 2x4 8x8] [--float32] [--gradient]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import gsics_jax as gs
+from gsics_jax.scale import memory
 
 
 def gradient(cov, rho):
@@ -37,27 +38,28 @@ def largest_array(program):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=2048)
-    parser.add_argument("--meshes", nargs="+", default=["4", "2x2", "8", "2x4", "8x8"])
+    parser.add_argument("--meshes", nargs="+", default=["1", "4", "2x2", "8", "2x4", "8x8"])
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--gradient", action="store_true", help="the solve with its gradient in cov and rho")
     options = parser.parse_args()
-    grids = [(1,), *(tuple(map(int, mesh.split("x"))) for mesh in options.meshes)]
+    grids = [tuple(map(int, mesh.split("x"))) for mesh in options.meshes]
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", max(map(math.prod, grids)))
     jax.config.update("jax_enable_x64", not options.float32)
+    memory.capacity = lambda: math.inf  # So that a size can be compiled that this machine could not run.
     dtype, entries = np.dtype(np.float32 if options.float32 else np.float64), options.size**2
 
-    print("| Mesh | MB on each device | Share of one alone | Bytes / p², over all devices | Largest array / p² |")
+    print("| Mesh | MB on each device | Share of the first | Bytes / p², over all devices | Largest array / p² |")
     print("|---|---|---|---|---|")
-    alone = None
+    first = None
     for grid in grids:
         function = jax.jit(gradient if options.gradient else gs.solve)
         program = function.lower(abstract_cov(options.size, grid, dtype), 0.1).compile()
         need = bytes_per_device(program)
-        alone = alone or need
+        first = first or need
         print(
-            f"| {' x '.join(map(str, grid))} | {need / 1e6:.0f} | {need / alone:.1%} "
-            f"| {need * math.prod(grid) / entries:.0f} | 1/{entries / largest_array(program):.3g} |",
+            f"| {' x '.join(map(str, grid))} | {need / 1e6:.0f} | {need / first:.1%} "
+            f"| {need * math.prod(grid) / entries:.0f} | {largest_array(program) / entries:.3f} |",
             flush=True,
         )
 

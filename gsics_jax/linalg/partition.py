@@ -176,7 +176,8 @@ def custom_jvp(function: Callable[..., T], rule: Callable[[Any, Any], tuple[T, T
 @functools.partial(jax.jit, static_argnums=0)
 def matmul(layout: Layout, left: Square, right: Square) -> Square:
     """A sum over panels, each no larger than a piece. Left to itself, XLA fetches all that a device needs at once."""
-    size, strips = len(left), layout.strips
+    # Inside `shard_map`, the sum must have the type of both.
+    size, strips, zero = len(left), layout.strips, spread(jnp.zeros_like(left + right))
     length = size // strips
     width = -(-length // max(layout.grid))
     left = _constrained(spread(left).reshape(size, strips, length), layout.rows, layout.columns, None)
@@ -194,8 +195,7 @@ def matmul(layout: Layout, left: Square, right: Square) -> Square:
         across, down = _constrained(across, layout.rows, None, None), _constrained(down, None, None, layout.columns)
         return spread(product + jnp.tensordot(across, down, precision=lax.Precision.HIGHEST)), None
 
-    start = spread(jnp.zeros((size, size), left.dtype))
-    return lax.scan(add_panel, start, jnp.arange(0, length, width, dtype="int32"))[0]
+    return lax.scan(add_panel, zero, jnp.arange(0, length, width, dtype="int32"))[0]
 
 
 def diagonal(matrix: Any, axis: int) -> Any:

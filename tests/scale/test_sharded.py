@@ -59,6 +59,14 @@ def test_a_sharded_solve_is_certified_and_equals_one_device():
     np.testing.assert_allclose(solution.partial_correlation, expected.partial_correlation, atol=1e-9)
 
 
+def test_a_size_that_does_not_divide_is_padded_as_the_manual_says():
+    padded = np.eye(SIZE)
+    padded[:9, :9] = COV[:9, :9]
+    solution, expected = gs.solve(on_grid(padded), RHO, tol=TOL), gs.solve(COV[:9, :9], RHO, tol=TOL)
+    np.testing.assert_allclose(np.asarray(solution.precision)[:9, :9], expected.precision, atol=1e-9)
+    np.testing.assert_allclose(solution.objective + 1, expected.objective)
+
+
 def test_other_matrices_may_come_from_the_host_and_the_first_phase_works():
     rho, zeros = penalty(0.0, SIZE), abs(np.subtract.outer(range(SIZE), range(SIZE))) > 1
     solution = gs.solve(on_grid(SINGULAR), rho, zeros=zeros, tol=1e-11)
@@ -216,6 +224,22 @@ def test_no_device_holds_more_than_its_piece_in_a_gradient_that_may_throw():
 
     traced = jax.jit(jax.grad(held_out, (0, 1))).trace(benchmark.abstract_cov(256, (2, 2)), RHO)
     assert benchmark.largest_array(traced.lower().compile()) == 256**2 / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "batched",
+    [
+        jax.vmap,
+        lambda solve: jax.shard_map(
+            jax.vmap(solve), mesh=GRID.mesh, axis_names={"a"}, in_specs=P("a"), out_specs=P("a")
+        ),
+    ],
+    ids=["vmap", "shard_map"],
+)
+def test_a_batch_of_sharded_matrices_keeps_both_axes(batched):
+    covs = jax.ShapeDtypeStruct((4, SIZE, SIZE), float, sharding=GRID)
+    assert jax.eval_shape(batched(lambda cov: gs.solve(cov, RHO).precision), covs).sharding.spec == P("a", "b", None)
 
 
 @pytest.mark.slow

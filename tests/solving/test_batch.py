@@ -1,13 +1,10 @@
-import socket
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import gsics_jax as gs
+from tests.processes import run_in_two
 from tests.reference import central_difference, correlation
 
 COVS = np.stack([correlation(seed=seed) for seed in range(5)])
@@ -78,30 +75,15 @@ def test_every_stage_works_inside_a_users_shard_map():
 
 
 PROCESS = """
-import sys, jax, numpy as np
-jax.config.update("jax_enable_x64", True)
-address, rank = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address)
-import gsics_jax as gs
-from jax.experimental import multihost_utils
-from tests.reference import correlation
 covs, mesh = np.stack([correlation(seed=seed) for seed in range(5)]), jax.sharding.Mesh(jax.devices(), "a")
 assert mesh.size == 2
 precision = gs.solve_batch(covs, np.linspace(0.05, 0.3, 5), mesh=mesh, tol=1e-13).precision
-np.save(sys.argv[3], multihost_utils.process_allgather(precision, tiled=True))
+np.save(output, process_allgather(precision, tiled=True))
 """
 
 
 @pytest.mark.slow
-def test_two_processes_equal_one_device(tmp_path, pytestconfig):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    commands = [[sys.executable, "-c", PROCESS, address, str(rank), tmp_path / f"{rank}.npy"] for rank in range(2)]
-    processes = [subprocess.Popen(command, cwd=pytestconfig.rootpath) for command in commands]
-    try:
-        assert [process.wait(timeout=180) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+def test_two_processes_equal_one_device(tmp_path):
+    run_in_two(PROCESS, [tmp_path / f"{rank}.npy" for rank in range(2)])
     for rank in range(2):
         np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), one_by_one(RHOS), atol=1e-10)
