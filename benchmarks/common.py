@@ -8,6 +8,7 @@ import platform
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,16 +20,27 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 RESULTS = Path(__file__).parent / "results"
 
 
+def _load(name):
+    spec = importlib.util.spec_from_file_location(name, SHARED / f"{name}.py")
+    sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[name])
+    return sys.modules[name]
+
+
 @functools.cache
 def shared_cases():
     """The module `../shared/cases.py` with its `OPTIMA`, or None where that folder is absent."""
     if not (SHARED / "cases.py").exists():
         return None
-    spec = importlib.util.spec_from_file_location("cases", SHARED / "cases.py")
-    cases = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(cases)
+    cases = _load("cases")
     cases.OPTIMA = json.loads((SHARED / "optima.json").read_text())
     return cases
+
+
+@functools.cache
+def shared_models():
+    """The module `../shared/models.py`, which imports the cases."""
+    return shared_cases() and _load("models")
 
 
 def require_cases():

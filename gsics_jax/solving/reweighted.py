@@ -37,7 +37,10 @@ def _rule(slope: Callable[[Matrix, Matrix], Matrix]) -> Callable[[Scalar | Matri
     def next_rho(rho: Scalar | Matrix, on_own: Scalar, precision: Matrix) -> Matrix:
         xp = namespace(rho, precision)
         rho = symmetric_part(rho) if rho.ndim else two_valued(precision, on_own, rho)
-        return xp.where(on_diagonal(precision) | xp.isinf(rho), rho, slope(finite_part(rho), abs(precision)))
+        # A rho that is no penalty stays as it is, for the solve to refuse.
+        return xp.where(
+            on_diagonal(precision) | xp.isinf(rho) | ~(rho >= 0), rho, slope(finite_part(rho), abs(precision))
+        )
 
     return next_rho
 
@@ -81,6 +84,8 @@ def solve_reweighted(
         pilot = solve_where_placed(cov, rho, **options)
     elif not isinstance(pilot, Solution) or pilot.precision.shape != matrix.shape:
         raise ValueError(f"pilot must be one Solution of shape {matrix.shape}.")
+    elif options.get("throw") is not False and not inputs.is_traced(pilot) and int(pilot.status) >= Status.NO_SOLUTION:
+        raise ValueError(f"pilot has no estimate to weigh by: its status is {Status(int(pilot.status)).name}.")
     penalize_diagonal = options.pop("penalize_diagonal", None)
     options.pop("init", None)
     base = inputs.penalty(rho, penalize_diagonal, size, dtype)
@@ -91,12 +96,14 @@ def solve_reweighted(
         solution = solve_where_placed(cov, weighted, init=last, **options)
         return dataclasses.replace(solution, status=_first_failure(last.status, solution.status))
 
-    solution = solve_next(pilot)
-    if placement.is_staging() and rounds > 1:
-        solution = jax.lax.scan(lambda last, _: (solve_next(last), None), solution, length=rounds - 1)[0]
-    else:
-        for _ in range(rounds - 1):
+    solution, is_staging = pilot, placement.is_staging()
+    for number in range(1, 2 if is_staging else rounds + 1):
+        try:
             solution = solve_next(solution)
+        except ValueError as error:
+            raise ValueError(f"In round {number} of the reweighting: {error}") from None
+    if is_staging and rounds > 1:  # One copy of the program serves the other rounds.
+        solution = jax.lax.scan(lambda last, _: (solve_next(last), None), solution, length=rounds - 1)[0]
     return with_names(placement.to_device(solution, (cov, rho)), getattr(cov, "columns", None))
 
 
