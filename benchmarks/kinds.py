@@ -155,3 +155,18 @@ KINDS = {
         indefinite_out_of_reach,
     )
 }
+
+
+def conditioned(rng, size, has_bounds):
+    """A covariance with a condition number from 10 to 1e4, a penalty, and bounds that bind or None."""
+    condition, vectors = 10 ** rng.uniform(1, 4), np.linalg.qr(rng.standard_normal((size, size)))[0]
+    values = condition ** np.r_[0, rng.random(size - 2), 1]
+    values *= 10 ** rng.uniform(-1, 1) / values.mean()
+    cov, rho = (vectors * values) @ vectors.T, values.mean() * _penalty(rng, size, -3, -0.5)
+    # Within the range that the eigenvalues of the answer without bounds have, about.
+    lower, upper = np.sort(np.exp(-rng.uniform(np.log(values[0] + rho.max()), np.log(values[-1] + rho.max()), 2)))
+    return (
+        (cov + cov.T) / 2,
+        rho,
+        [(lower, upper), (0.0, upper), (lower, np.inf)][rng.integers(3)] if has_bounds else None,
+    )

@@ -2,6 +2,7 @@
 
 from . import _moved, data, instances, learning
 from .data.statistics import log_likelihood, sample_covariance
+from .linalg.platform import accelerator_branch
 from .penalties.fused import Fused
 from .penalties.group import Group
 from .scale.blocks import Blocks
@@ -20,6 +21,7 @@ from .selection import (
     select_joint_ebic,
     select_latent_ebic,
     select_stars,
+    walk_path,
 )
 from .solution import ConvergenceWarning, LatentSolution, Solution, Status
 from .solvers.paper.ans import ANS
@@ -49,6 +51,7 @@ __all__ = [
     "SparseSolution",
     "Status",
     "Tuned",
+    "accelerator_branch",
     "bootstrap",
     "data",
     "find_blocks",
@@ -70,6 +73,7 @@ __all__ = [
     "solve_latent",
     "solve_reweighted",
     "solve_sparse",
+    "walk_path",
 ]
 
 _moved.keep_former_paths(globals() | {"TooLargeError": TooLargeError})

@@ -180,12 +180,14 @@ class Problem(NamedTuple):
         return Problem(scaled(self.cov, scale), self.penalty.rescaled(scale), None, self.shares)
 
 
-def is_covariance(cov: Matrix) -> Flag:
-    """Whether it is finite, and symmetric within `ASYMMETRY_LIMIT`."""
+def is_covariance(cov: Matrix, symmetric: Matrix) -> Flag:
+    """Whether it is finite, and symmetric within `ASYMMETRY_LIMIT`. `symmetric` is its symmetric part."""
     xp = namespace(cov)
     root = xp.sqrt(abs(diagonal(cov)))
 
-    def is_faulty(cov: Matrix, mirror: Matrix, left: Matrix, right: Matrix) -> Mask:
-        return ~xp.isfinite(cov) | (abs(cov - mirror) > ASYMMETRY_LIMIT * xp.maximum(left * right, abs(cov)))
+    def is_faulty(cov: Matrix, symmetric: Matrix, left: Matrix, right: Matrix) -> Mask:
+        # An infinite entry gives NaN.
+        return ~(abs(cov - symmetric) <= ASYMMETRY_LIMIT / 2 * xp.maximum(left * right, abs(cov)) + tiny)
 
-    return ~largest(is_faulty, cov, cov.T, root[:, None], root[None, :])
+    tiny = xp.finfo(cov.dtype).tiny  # Halving may round a number below it.
+    return ~largest(is_faulty, cov, symmetric, root[:, None], root[None, :])

@@ -10,6 +10,7 @@ from jax import lax
 from . import certificate, implicit
 from .linalg import loops, partition, placement
 from .linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
+from .linalg.platform import batched_well
 from .linalg.spectral import Bounds
 from .penalties.entrywise import Entrywise
 from .penalties.joint import Coupling
@@ -29,6 +30,7 @@ class Settings(NamedTuple):
     is_valid: Flag
 
 
+@batched_well
 def _solve(problem: Problem, settings: Settings) -> Solution:
     solver, stop, guess, is_valid = settings
     is_valid = is_valid & (stop.tol >= 0) & (stop.max_steps >= 0)
@@ -77,6 +79,9 @@ class Call:
     def may_use_host(self) -> bool:
         return not self.compiled and isinstance(self.settings.solver, Tuned)
 
+    def with_stop(self, **fields: Any) -> "Call":
+        return dataclasses.replace(self, settings=self.settings._replace(stop=self.settings.stop._replace(**fields)))
+
     def only_if(self, is_valid: Any) -> "Call":
         return dataclasses.replace(self, settings=self.settings._replace(is_valid=self.settings.is_valid & is_valid))
 
@@ -88,7 +93,7 @@ def _prepare(call: Call) -> tuple[Problem, Flag]:
         penalty, is_model_valid = call.model.beside(penalty)
         is_valid &= is_model_valid
     problem = Problem(symmetric_part(call.cov), penalty, call.bounds, call.shares)
-    is_valid = is_valid & problem.each(is_covariance, call.cov).all() & call.settings.is_valid
+    is_valid = is_valid & problem.each(is_covariance, call.cov, problem.cov).all() & call.settings.is_valid
     if call.shares is not None:
         is_valid &= ((call.shares > 0) & (call.shares < float("inf"))).all()
     if call.bounds is not None:
@@ -134,6 +139,7 @@ def placed(call: Call) -> Call:
     if call.may_use_host and placement.is_for_host(call):
         return placement.to_host(call)
     placement.refuse_after_fork()
+    call = placement.past_transfer_guard(call)
     return dataclasses.replace(call, cov=jax.device_put(call.cov)) if call.may_use_host and is_numpy(call.cov) else call
 
 

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import enum
+import math
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -11,6 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .linalg import partition
 from .linalg.basic import is_numpy, is_traced, namespace
 from .linalg.placement import jit_unless_concrete
+
+NEAR_GAP = 1e-3
+"""Per variable. Up to this gap, the gradient of a float32 solve that rounding has stalled is good to about 1%."""
 
 
 class Status(enum.IntEnum):
@@ -69,6 +73,16 @@ class Solution(eqx.Module):
     def graph_precision(self) -> Float[Array, "*batch p p"]:
         """The matrix whose entries are the edges: `precision`, or with hidden factors its sparse part."""
         return self.precision
+
+    @property
+    def near_optimum(self) -> Bool[Array, "*batch"]:
+        """Whether it converged or has `gap <= 1e-3 * p`: the test for an answer that is good enough to train on.
+
+        In float32 a sound answer can be `STALLED`, because rounding keeps its proof above `tol`. The derivative of a
+        `STALLED` solution that fails this test is NaN.
+        """
+        variables = math.prod(self.precision.shape[self.gap.ndim : -1])
+        return _is_near(self.status, self.gap, self.gap.dtype.type(NEAR_GAP * variables))
 
     @property
     def support(self) -> Bool[Array, "*batch p p"]:
@@ -158,6 +172,11 @@ def with_names(solution: AnySolution, names: Iterable[Any] | None) -> AnySolutio
 @jit_unless_concrete
 def _has_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
     return status == int(Status.CONVERGED)
+
+
+@jit_unless_concrete
+def _is_near(status: Int[Array, "*batch"], gap: Float[Array, "*batch"], limit: Any) -> Bool[Array, "*batch"]:
+    return (status == int(Status.CONVERGED)) | (gap <= limit)
 
 
 @jit_unless_concrete

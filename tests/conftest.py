@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import os
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 
 import gsics_jax as gs
 from benchmarks.common import shared_cases
+from gsics_jax.linalg import platform
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -31,6 +33,15 @@ def _release_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _batch_as_on_one_device(request):
+    """Most users have one CPU device. The four here are for the tests of meshes."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.name not in ("test_batch.py", "test_sharded.py"):
+            patch.setattr(platform, "batch_may_be_sharded", lambda: False)
+        yield
+
+
 @pytest.fixture
 def compilations():
     """Lists the programs that the test compiles, from an empty cache."""
@@ -46,7 +57,15 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.fixture(params=["host", "compiled"])
+@pytest.fixture(params=["host", "compiled", "accelerator"])
 def solve(request):
     """`gs.solve` in each way of running."""
-    return functools.partial(gs.solve, compiled=request.param == "compiled")
+    with gs.accelerator_branch() if request.param == "accelerator" else contextlib.nullcontext():
+        yield functools.partial(gs.solve, compiled=request.param == "compiled")
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def branch(request):
+    """Each branch of a compiled program."""
+    with gs.accelerator_branch() if request.param == "accelerator" else contextlib.nullcontext():
+        yield

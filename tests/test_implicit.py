@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gsics_jax as gs
-from gsics_jax import implicit
+from gsics_jax.implicit import linear
 from tests.reference import P, central_difference, correlation, penalty, some_zeros, symmetric
 
 COV, WEIGHTS = correlation(), symmetric(7)
@@ -92,11 +92,11 @@ def test_failures_give_nan_and_spare_the_batch():
 
 
 def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
-    monkeypatch.setattr(implicit, "MOST_CG_STEPS", 2)
+    monkeypatch.setattr(linear, "MOST_CG_STEPS", 2)
     spread = jnp.arange(1.0, 1 + P * P).reshape(P, P)
 
     def solve(operator):
-        return implicit._checked_solve(lambda _: (operator, lambda r: r), jnp.ones((P, P)), 1e-8, True, False)
+        return linear.checked_solve(lambda _: (operator, lambda r: r), jnp.ones((P, P)), 1e-8, True, False)
 
     assert np.isnan(solve(lambda matrix: spread * matrix)).all()
     np.testing.assert_allclose(solve(lambda matrix: 4 * matrix), 0.25)

@@ -14,19 +14,21 @@ from ..data.edges import Edges, edges_of, edges_of_each
 from ..data.messages import BadInput
 from ..data.moments import Moments
 from ..data.tables import Labelled
+from ..linalg.placement import in_float64
 from ..scale import memory
 from ..selection import Bootstrap, Selection, bootstrap, select_cv, select_ebic, select_stars
 from ..selection.pair_criteria import select_joint_ebic, select_latent_ebic
 from ..selection.pairs import PairSelection, coupling_of
 from ..selection.resampled import uncertainty_of
 from ..solution import Solution, Status
+from ..solving.failures import BOUND_REMEDY
 from ..solving.models import naming_groups, solve_joint, solve_latent
 from ..solving.single import solve
 from .errors import NoSolution, TooLarge, Unusable
 
 _ADVICE = {
     r"Extend rhos\.": "Try one with --rho.",
-    r"penalize_diagonal=True, or an upper bound on the eigenvalues such as bounds=\(0, 1e3\)": "or --penalize-diagonal",
+    re.escape(BOUND_REMEDY): "",
     r"\bpenalize_diagonal=True": "--penalize-diagonal",
     r"Raise mu\.": "Use a lower --latent.",
     r", or go on with init=": "",
@@ -108,7 +110,7 @@ def reworded(message: object) -> str:
 
 def check_width(width: int) -> None:
     try:
-        memory.check_fits(width, np.float64)
+        memory.check_fits(width, np.float64, memory.MATRICES_PER_LEAN_SOLVE)
     except MemoryError as error:
         raise TooLarge(reworded(error)) from None
 
@@ -136,7 +138,7 @@ def fit(
     matrix: Float[np.ndarray, "p p"], moments: Moments, zeros: Bool[np.ndarray, "p p"] | None, recipe: Recipe
 ) -> Fit:
     try:
-        with jax.enable_x64(True):
+        with in_float64():
             return _fit(matrix, moments, zeros, recipe)
     except MemoryError as error:
         raise TooLarge(reworded(error)) from None
@@ -182,7 +184,7 @@ def _fit(matrix: np.ndarray, moments: Moments, zeros: np.ndarray | None, recipe:
     of_table |= options | {"method": recipe.correlation}
     selection, resampled = None, None
     if recipe.rho is not None:
-        rho, solution = recipe.rho, solve(cov, recipe.rho, **options)
+        rho, solution = recipe.rho, solve(cov, recipe.rho, progress=None, **options)
     else:
         assert moments.samples is not None
         if recipe.select == "ebic":

@@ -68,7 +68,7 @@ class BaseGraphicalLasso(EmpiricalCovariance):
         check_choice(self.assume_centered, "assume_centered", (False, True))
 
     def _read(self, X: Any, *, is_covariance: bool = False, screen: bool | None = False) -> tuple[np.ndarray, Family]:
-        """The table in float64 and its problems. Sets `location_`. Call it with x64 on."""
+        """The table in float64 and its problems. Sets `location_`. Call it in float64."""
         labels = checks.labels_of(X, weights=self.weights, zeros=self.zeros, **({"X": X} if is_covariance else {}))
         table: Any = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)  # type: ignore
         size = table.shape[1]
@@ -99,7 +99,12 @@ class BaseGraphicalLasso(EmpiricalCovariance):
             gap = float(result.gap)
             return f"The fit did not converge in max_iter={self.max_iter}: the gap is {gap:.3g}. Raise max_iter."
         message = family.explain(alpha, result)
-        return message.replace("penalize_diagonal=True", "weights with a positive diagonal").replace("rho", "alpha")
+        message = message.replace("penalize_diagonal=True with", "weights of one on the diagonal with")
+        return (
+            message.replace("diagonal of rho", "diagonal of rho * weights")
+            .replace("a rho", "an alpha")
+            .replace("rho", "alpha")
+        )
 
     def _fit_at(self, family: Family, alpha: float) -> Solution:
         """Set the fitted attributes, and return the solution with NumPy leaves, which keep float64 anywhere."""

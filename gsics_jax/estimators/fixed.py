@@ -2,8 +2,7 @@
 
 from typing import Any, Self
 
-import jax
-
+from ..linalg import placement
 from .base import EPS, BaseGraphicalLasso, check_choice, check_number
 
 
@@ -73,7 +72,7 @@ class GraphicalLasso(BaseGraphicalLasso):
         self._check_shared_parameters()
         check_number(self.alpha, "alpha", min_val=0)
         check_choice(self.covariance, "covariance", (None, "precomputed"))
-        with jax.enable_x64(True):
+        with placement.in_float64():
             _, family = self._read(X, is_covariance=self.covariance == "precomputed", screen=None)
             self._fit_at(family, self.alpha)
         return self

@@ -5,7 +5,6 @@ import warnings
 from numbers import Integral
 from typing import Any, Self
 
-import jax
 import numpy as np
 import sklearn
 from sklearn.covariance import EmpiricalCovariance
@@ -15,6 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from ..data.statistics import log_likelihood
 from ..data.tables import Labelled
+from ..linalg import placement
 from ..selection import Selection, SelectionWarning, samples, select_ebic, select_stars
 from ..selection.choice import count_edges
 from ..selection.family import Family, listed
@@ -124,7 +124,7 @@ class GraphicalLassoCV(BaseGraphicalLasso):
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
         given = self._given_alphas()
-        with jax.enable_x64(True):
+        with placement.in_float64():
             table, family = self._read(X)
             if self.criterion == "cv":
                 routed: Any = process_routing(self, "fit", **params) if params else None

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..data.statistics import log_likelihood
-from ..linalg.basic import Matrix, Scalar, outer
+from ..linalg.basic import Matrix, Scalar, outer, symmetric_part
 from ..problem import is_covariance
 from ..solution import Solution, Status
 from ..solving import inputs
@@ -32,7 +32,7 @@ def covariances(value: Any, name: str) -> Float[np.ndarray, "*folds p p"]:
     if not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(f"{name}{index} is not finite in {array.dtype}. Look for missing values or a constant column.")
-    if not all(is_covariance(matrix) for matrix in array.reshape(-1, *array.shape[-2:])):
+    if not all(is_covariance(matrix, symmetric_part(matrix)) for matrix in array.reshape(-1, *array.shape[-2:])):
         raise ValueError(f"{name} is not symmetric. {inputs.TABLE_HINT}")
     return array
 

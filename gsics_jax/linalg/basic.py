@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import partition
 from .host import arrays, dense, passes
+from .platform import by_platform
 
 T = TypeVar("T")
 Matrix = Float[Array, "p p"]
@@ -56,6 +57,11 @@ def entrywise(function: Callable[..., Any], *operands: Any, is_sparse: bool = Fa
     return function(*partition.spread(operands))
 
 
+def patched(matrix: Any, is_due: Any, function: Callable[..., Any], *operands: Any) -> Matrix:
+    """`entrywise`, for a result that equals `matrix` where it is not due. On the host, `matrix` is used up."""
+    return passes.patched(matrix, is_due, function, operands) if is_numpy(matrix, *operands) else function(*operands)
+
+
 def total(function: Callable[..., Any], *operands: Any, is_sparse: bool = False) -> Scalar:
     """The sum of `entrywise`."""
     if is_numpy(*operands):
@@ -92,7 +98,7 @@ def rough_matmul(left: Matrix, right: Matrix) -> Matrix:
         left, right = left.astype(jnp.bfloat16), right.astype(jnp.bfloat16)
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST, preferred_element_type=jnp.float32)
 
-    return lax.platform_dependent(left, right, cpu=in_bfloat16, default=matmul)
+    return by_platform(left, right, cpu=in_bfloat16, default=matmul)
 
 
 def inner(left: Any, right: Any) -> Scalar:
@@ -178,8 +184,16 @@ def epsilon(array: Array) -> float:
 def power_of_two(value: Array) -> Array:
     """The nearest power of two, by which scaling is exact."""
     xp, info = namespace(value), np.finfo(value.dtype)
-    exponent = xp.clip(xp.round(xp.log2(value)), info.minexp, info.maxexp - 2).astype(f"int{info.bits}")
-    return ((exponent + (info.maxexp - 1)) << info.nmant).view(value.dtype)
+    exponent = xp.clip(xp.round(xp.log2(value)), info.minexp, info.maxexp - 2).astype("int32")
+
+    def from_bits(exponent: Array) -> Array:
+        return ((exponent + 127) << 23).view("float32").astype(value.dtype)
+
+    if value.dtype == np.float32:
+        return from_bits(exponent)
+    # `exp2` is not exact everywhere, and a TPU has no 64-bit patterns. A ninth of any exponent fits in float32.
+    ninth = xp.sign(exponent) * (abs(exponent) // 9)
+    return from_bits(ninth) ** 9 * from_bits(exponent - 9 * ninth)
 
 
 def balancing_scale(variances: Vector) -> Vector:

@@ -70,8 +70,15 @@ def in_float64() -> Iterator[None]:
         yield
 
 
+def past_transfer_guard(tree: T) -> T:
+    """Defaults and options are numbers on the host. Under a guard they move explicitly, and matrices are left to it."""
+    if jax.transfer_guard_host_to_device.value in (None, "allow"):
+        return tree
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_numpy(leaf) and not np.ndim(leaf) else leaf, tree)
+
+
 def to_host(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    return jax.tree.map(lambda leaf: jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
 def to_device(tree: T, like: Any = None) -> T:
@@ -126,6 +133,6 @@ def jit_unless_concrete(function: Callable[..., T]) -> Callable[..., T]:
     def run(*arguments: Any) -> Any:
         if is_for_host(arguments):
             return to_device(_on_host(function, to_host(arguments)), arguments)
-        return compiled(*arguments)
+        return compiled(*past_transfer_guard(arguments))
 
     return run

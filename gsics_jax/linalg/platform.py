@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.core import Tracer
 from jax.custom_batching import sequential_vmap
 
 from . import partition
@@ -49,6 +50,11 @@ def library_call(function: Callable[..., T], *operands: Any) -> T:
     return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
 
 
+def batch_may_be_sharded() -> bool:
+    """Under `jit` nothing shows whether the members are on several devices, each of which would then solve them all."""
+    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
 def batched_well(function: Callable[..., T]) -> Callable[..., T]:
     """Under `vmap` a CPU takes the members in turn, so that each has its own steps and branches and stays in the cache.
 
@@ -57,6 +63,11 @@ def batched_well(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def run(*arguments: Any) -> T:
-        return (function if expects_accelerator() else sequential_vmap(function))(*arguments)
+        is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+        return (
+            sequential_vmap(function)
+            if is_traced and not (expects_accelerator() or batch_may_be_sharded())
+            else function
+        )(*arguments)
 
     return run

@@ -7,12 +7,10 @@ from jax import lax
 from jaxtyping import Array, UInt32
 
 from . import basic, kernel, loops
-from .basic import Flag, Mask, Matrix, Product, Scalar, diagonal
+from .basic import Flag, Matrix, Scalar, diagonal
 from .host import sparse as host_sparse
 from .kernel import get, index, put
 
-PRODUCT_LIMIT = 0.12
-"""A matrix with more than this share of nonzero entries is quicker to multiply whole."""
 FILL_LIMIT = 1 / 14
 """A factor with more than this share of p^2 entries is slower than dense products."""
 
@@ -27,19 +25,6 @@ def _matmul(sparse: Matrix, dense: Matrix) -> Matrix:
 
 def matmul(sparse: Any, dense: Any) -> Any:
     return host_sparse.matmul(sparse, dense) if basic.is_numpy(sparse, dense) else _matmul(sparse, dense)
-
-
-def product_for(pattern: Mask) -> Product:
-    """The quickest product, on any platform, for left factors that are zero outside `pattern`."""
-    is_sparse = basic.share_true(pattern) < PRODUCT_LIMIT
-
-    def product(left: Matrix, right: Matrix) -> Matrix:
-        def dense():
-            return basic.matmul(left, right)
-
-        return loops.on_cpu(lambda: loops.cond(is_sparse, lambda: matmul(left, right), dense), dense)
-
-    return product
 
 
 @kernel.compiled_whole

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .basic import Matrix, Scalar, Vector, diagonal_matrix, inner, is_numpy, matmul, namespace, symmetric_part
 from .host import dense
+from .platform import library_call
 
 
 class Bounds(NamedTuple):
@@ -48,10 +48,9 @@ def _eigh(matrix: Matrix) -> Spectrum:
 
 @jax.jit
 def _compiled_eigh(matrix: Matrix) -> Spectrum:
-    """Batches run one at a time on the CPU, where batched LAPACK calls can deadlock."""
     matrix = lax.stop_gradient(matrix)
     is_finite = jnp.isfinite(matrix).all()
-    spectrum = lax.platform_dependent(jnp.where(is_finite, matrix, 0), cpu=sequential_vmap(_eigh), default=_eigh)
+    spectrum = library_call(_eigh, jnp.where(is_finite, matrix, 0))
     return spectrum._replace(values=jnp.where(is_finite, spectrum.values, jnp.nan))
 
 

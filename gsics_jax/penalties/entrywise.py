@@ -39,20 +39,20 @@ class Box(NamedTuple):
     upper: Matrix
 
     @classmethod
-    def limits(cls, cov: Matrix, rho: Matrix, signs: Matrix | None = None) -> "Box":
+    def limits(cls, cov: Matrix, rho: Matrix, signs: Matrix | None = None, is_exact: bool = True) -> "Box":
         xp, lower, upper = namespace(cov), cov - rho, cov + rho
-        # Round inwards, so that the inequality holds as computed.
-        nudge = INWARD_NUDGE * epsilon(cov)
-        lower = lower + xp.where(cov - lower > rho, nudge * abs(lower), 0)
-        upper = upper - xp.where(upper - cov > rho, nudge * abs(upper), 0)
+        if is_exact:  # Round inwards, so that the inequality holds as computed.
+            nudge = INWARD_NUDGE * epsilon(cov)
+            lower = lower + xp.where(cov - lower > rho, nudge * abs(lower), 0)
+            upper = upper - xp.where(upper - cov > rho, nudge * abs(upper), 0)
         if signs is None:
             return cls(lower, upper)
         return cls(xp.where(signs < 0, -xp.inf, lower), xp.where(signs > 0, xp.inf, upper))
 
     @classmethod
-    def pinned(cls, cov: Matrix, is_diagonal: Mask, *rates: Matrix) -> "Box":
+    def pinned(cls, cov: Matrix, is_diagonal: Mask, *rates: Matrix, is_exact: bool = True) -> "Box":
         """The limits with the diagonal at its top, where every optimum has it. `rates` are `Entrywise.rates`."""
-        lower, upper = cls.limits(cov, *rates)
+        lower, upper = cls.limits(cov, *rates, is_exact=is_exact)
         return cls(namespace(cov).where(is_diagonal, upper, lower), upper)
 
     def project(self, dual: Matrix) -> Matrix:

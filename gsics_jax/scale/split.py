@@ -11,16 +11,38 @@ import numpy as np
 from jax import lax
 
 from .. import program
-from ..linalg.basic import is_traced
+from ..linalg import placement
+from ..linalg.basic import FLOAT32_FROM_SIZE, is_numpy, is_traced
 from ..linalg.host import arrays
 from ..program import Call
 from ..solution import Solution, Status
+from ..solvers.driver import NeedsRoom
 from . import blocks, memory
 from .blocks import Bin, Blocks
 
 MATRICES = ("precision", "covariance", "dual")
-MATRICES_TO_SPLIT = 8
-"""The p x p arrays that a split solve holds beside its largest block's."""
+
+
+def with_room(call: Call, size: int) -> Call:
+    """Refuse a `placed` call that cannot fit, and tell one that has room for the sweeps alone."""
+    dtype, given = call.settings.stop.tol.dtype, (call.rho, call.zeros, call.signs, call.settings.guess)
+    if memory.fits(size, dtype):
+        return call
+    is_lean = (
+        call.may_use_host and is_numpy(*jax.tree.leaves(call)) and call.bounds is None and size >= FLOAT32_FROM_SIZE
+    )
+    # Each further matrix is held as given, symmetric and rescaled.
+    lean = memory.MATRICES_PER_LEAN_SOLVE + 3 * sum(np.ndim(leaf) == 2 for leaf in jax.tree.leaves(given))
+    memory.check_fits(size, dtype, lean if is_lean else memory.MATRICES_PER_SOLVE)
+    return call.with_stop(has_room=False)
+
+
+def _run(call: Call, *prepared: Any) -> Solution:
+    try:
+        return program.run_prepared(call, *prepared) if prepared else program.run(call)
+    except NeedsRoom:
+        cause = "The answer is too dense or too nearly singular for the solver's lean way. In its dense way, "
+        raise memory.TooLargeError(cause + memory.shortage(len(call.cov), call.cov.dtype)) from None
 
 
 def restrict(call: Call, bin: Bin, share: float, xp: Any, cov: Any = None) -> Call:
@@ -74,29 +96,29 @@ def solve_each(
 
     def collect() -> tuple[Solution, Solution]:
         part, restricted, bin = running.popleft()
-        part = jax.tree.map(np.asarray, part)
+        part = placement.to_host(part)
         return part, without_matrices(part, restricted, bin, np)
 
-    stop = call.settings.stop
-    stop = stop._replace(expected_solves=int(stop.expected_solves) * len(bins))
-    call = dataclasses.replace(call, settings=call.settings._replace(stop=stop))
     for bin, share in zip(bins, shares(bins), strict=True):
         restricted = restrict(call, bin, share, np, cov_of and cov_of(bin.index))
-        running.append((program.run(restricted), restricted, bin))
-        if len(running) > 1:
+        # The blocks were cut on the host, so their way back is no transfer of the caller's.
+        with jax.transfer_guard_host_to_device("allow"):
+            running.append((_run(with_room(restricted, len(bin.index))), restricted, bin))
+        if len(running) > 1 or is_numpy(running[0][0].gap):
             yield collect()
-    yield collect()
+    if running:
+        yield collect()
 
 
 def _bin_by_bin(call: Call, bins: list[Bin]) -> Solution:
     """One call a bin, so that a new split compiles at most for new sizes."""
-    call = jax.tree.map(np.asarray, call)
     matrices = {name: arrays.aligned(call.cov.shape, call.cov.dtype) for name in MATRICES}
     parts = []
     for bin, (part, numbers) in zip(bins, solve_each(call, bins), strict=True):
-        count = len(bin.members)
+        members = bin.members
+        places = members[:, None] * len(call.cov) + members
         for name, matrix in matrices.items():
-            matrix[np.ix_(bin.members, bin.members)] = getattr(part, name)[:count, :count]
+            matrix.put(places, getattr(part, name)[: len(members), : len(members)])
         parts.append(numbers)
     solution = total(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), call.settings.stop.tol, np)
     if solution.status >= Status.NO_SOLUTION:
@@ -141,12 +163,19 @@ def solve(call: Call, screen: bool | np.bool_ | Blocks | None) -> Solution:
         memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
         return _in_trace(call, screen)
     call = program.placed(call)
+    if not (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) or is_traced(call):
+        return _run(with_room(call, size))
     problem, is_valid = program.prepare(call)
-    if (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) and not is_traced((call, problem)):
-        bins = blocks.pack(blocks.label(np.asarray(blocks.links(problem))) if is_valid else np.arange(size))
-        if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):
-            memory.check_fits(len(bins[0].index), dtype)
+    if not is_traced(problem):  # Inside `jit`, concrete arguments give a traced problem too.
+        on_host, is_sound = is_numpy(problem.cov), placement.to_host(is_valid)
+        bins = blocks.pack(
+            blocks.label(placement.to_host(blocks.links(problem))) if is_sound else np.arange(size), on_host
+        )
+        may_not_fit = not memory.fits(
+            size, dtype, memory.MATRICES_PER_LEAN_SOLVE if on_host else memory.MATRICES_PER_SOLVE
+        )
+        if screen or blocks.pays(bins, size, on_host) or may_not_fit:
+            with_room(call, len(bins[0].index))
             del problem
-            return _bin_by_bin(call.only_if(np.asarray(is_valid)), bins)
-    memory.check_fits(size, dtype)
-    return program.run_prepared(call, problem, is_valid)
+            return _bin_by_bin(placement.to_host(call).only_if(is_sound), bins)
+    return _run(with_room(call, size), problem, is_valid)

@@ -215,7 +215,7 @@ def by_stars(search: Search, table: Samples, draws: list[np.ndarray], threshold:
     family = search.family
     is_open, counter = _open_pairs(family), np.min_scalar_type(len(draws))
     tallies = math.ceil(len(search.rhos) * counter.itemsize / (2 * family.dtype.itemsize))
-    memory.check_fits(family.size, family.dtype, memory.MATRICES_PER_SOLVE + tallies)
+    memory.check_fits(family.size, family.dtype, memory.MATRICES_PER_LEAN_SOLVE + tallies)
 
     found = np.zeros((len(search.rhos), is_open.sum()), counter)
     parts = search.over_parts("subsample", len(draws), lambda draw: table.definite(table.only(draws[draw]).part()))

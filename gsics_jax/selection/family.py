@@ -11,19 +11,18 @@ import numpy as np
 from ..linalg import partition, placement
 from ..linalg.basic import Matrix, Scalar, is_numpy, namespace
 from ..scale import memory, sharded
-from ..scale.split import MATRICES_TO_SPLIT
 from ..solution import Solution, Status
 from ..solving import failures, inputs
 from ..solving.inputs import AnyArray
 from ..solving.single import solve, solve_where_placed
 from . import checks, warm
 
-_SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw"})
+_SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw", "progress"})
 
 
 def check_fits(size: int, dtype: Any, screen: Any) -> None:
-    """The solve's own limit, checked before the first p x p array is made."""
-    memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else MATRICES_TO_SPLIT)
+    """The least that a solve needs, checked before the first p x p array is made."""
+    memory.check_fits(size, dtype, memory.MATRICES_PER_LEAN_SOLVE if screen is False else memory.MATRICES_TO_SPLIT)
 
 
 @placement.jit_unless_numpy

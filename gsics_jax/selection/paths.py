@@ -113,7 +113,7 @@ def _check_fits(family: Family, count: int) -> None:
     if family.layout:
         return sharded.check_fits(family.layout, family.dtype, MATRICES_PER_POINT * count)
     matrix = family.size**2 * family.dtype.itemsize
-    most = (memory.capacity() / matrix - memory.MATRICES_PER_SOLVE) // MATRICES_PER_POINT
+    most = (memory.capacity() / matrix - memory.MATRICES_PER_LEAN_SOLVE) // MATRICES_PER_POINT
     if count > most:
         raise memory.TooLargeError(
             f"A path of {count:,} points with {family.size:,} variables would not fit in "

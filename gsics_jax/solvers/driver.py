@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..certificate import Iterate
 from ..linalg import loops
-from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, namespace, scaled
+from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, is_numpy, namespace, scaled
 from ..problem import Problem
 from ..solution import Status
 
@@ -26,6 +27,16 @@ class Stop(NamedTuple):
     max_steps: Count
     expected_solves: int = 1
     """How many solves of this size the caller has in store, which tells the host whether a kernel repays compiling."""
+    has_room: bool = True
+    """Whether memory holds the dense ascent. On the host, a large solve may have room for the sweeps alone."""
+
+
+class NeedsRoom(Exception):
+    """The sweeps did not get through, and the ascent would not fit."""
+
+
+WATCHER: ContextVar[Callable[[float], None] | None] = ContextVar("watcher", default=None)
+"""Told the gap, or its estimate, after each step on the host."""
 
 
 class Guess(NamedTuple):
@@ -84,6 +95,8 @@ def drive(
     def trip(carry):
         state, progress, is_first = carry
         state, report = step(state)
+        if is_numpy(report.gap) and (watch := WATCHER.get()):
+            watch(float(report.gap))
         is_counted = ~(is_first & report.is_setup)
         gaps = progress.gaps
         if gaps.size:

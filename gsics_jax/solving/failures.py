@@ -22,10 +22,10 @@ FLOAT64_HINT = (
     ' This solve ran in float32. For float64, call jax.config.update("jax_enable_x64", True) first '
     "and pass float64 data."
 )
-REMEDIES = "penalize_diagonal=True, or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
-REMEDY_WITHOUT_BOUNDS = "or penalize_diagonal=True"
+BOUND_REMEDY = ", or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
 
 _diagonal = placement.jit_unless_concrete(diagonal)
+_largest_row_sum = placement.jit_unless_concrete(lambda matrix: abs(matrix).sum(axis=1).max())
 
 
 def _first(mask: np.ndarray) -> tuple[int, ...]:
@@ -123,13 +123,33 @@ def explain_invalid(call: Call) -> str:
     )
 
 
+def _shortfall(cov: np.ndarray) -> float:
+    """What the diagonal lacks for the matrix to be positive semidefinite, beyond rounding."""
+    units = np.sqrt(np.where(np.diag(cov) == 0, abs(cov).max() or 1, abs(np.diag(cov))))
+    if np.linalg.eigvalsh(cov / np.outer(units, units))[0] > -1e-6:
+        return 0.0
+    return max(-np.linalg.eigvalsh(cov)[0], -np.diag(cov).min(), 1e-14 * abs(cov).max())
+
+
+def _diagonal_cure(shortfall: float, is_scalar: bool) -> str:
+    """A penalty on the diagonal that is enough by itself, whatever the rest of `rho` is."""
+    # The margin covers the rounding of the figure, and keeps the answer away from singular.
+    enough = f"{1.02 * shortfall:.3g} or more" if shortfall else "above zero"
+    if is_scalar:
+        return f"penalize_diagonal=True with a rho {'of ' if shortfall else ''}{enough}"
+    return f"a diagonal of rho that is {enough}"
+
+
 def explain_no_solution(
     cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None, name: str | None = None
 ) -> str:
     """`name` is that of the matrix in a joint or latent problem, which takes no bounds."""
     hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
     is_sharded = partition.layout_of((cov, rho)) is not None
-    remedies, place = REMEDY_WITHOUT_BOUNDS if name or is_sharded else REMEDIES, f" of {name}" if name else ""
+    # No eigenvalue is further from zero than the largest sum of a row.
+    shortfall = float(_largest_row_sum(cov)) if is_sharded else _shortfall(np.asarray(cov, float))
+    remedies = _diagonal_cure(shortfall, is_scalar=not rho.ndim) + ("" if name or is_sharded else BOUND_REMEDY)
+    place = f" of {name}" if name else ""
 
     def names(indices: np.ndarray) -> str:
         shown = [str(i) if labels is None else repr(labels[i]) for i in indices[:8]]
@@ -142,21 +162,22 @@ def explain_no_solution(
         worst = own[variances <= 0].min()
         fault = f"has a negative variance ({worst:.6g})" if worst < 0 else "has zero variance: it is constant"
         culprits = np.flatnonzero((variances <= 0) & ((own < 0) == (worst < 0)))
-        return (
-            f"The problem has no solution: variable {names(culprits)}{place} {fault}. Remove it, or use a diagonal "
-            f"penalty above {abs(worst):.6g} with {remedies.removeprefix('or ')}."
-        )
+        rest = np.delete(np.arange(len(cov)), culprits)
+        is_rest_sound = not is_sharded and len(rest) and (variances[rest] > 0).all()
+        is_rest_sound = is_rest_sound and not _shortfall(np.asarray(cov, float)[np.ix_(rest, rest)])
+        advice = "Remove it, or use" if is_rest_sound else "Use"
+        return f"The problem has no solution: variable {names(culprits)}{place} {fault}. {advice} {remedies}."
     if is_sharded:  # To tell the two apart would take the eigenvalues.
         return (
             "The problem has no solution: cov is indefinite, or singular along entries that have no penalty, and no "
-            f"positive definite matrix lies within rho of it. Use a larger rho, more known zeros, {remedies}.{hint}"
+            f"positive definite matrix lies within rho of it. Use a larger rho, or {remedies}.{hint}"
         )
     name, balanced = name or "cov", (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
     values, vectors = np.linalg.eigh(balanced)
     if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
         return (
             f"The problem has no solution: {name} is indefinite (an eigenvalue of {values[0]:.3g} at unit variances), "
-            f"and no positive definite matrix lies within rho of it. Use a larger rho, {remedies}."
+            f"and no positive definite matrix lies within rho of it. Use a larger rho, or {remedies}."
         )
     involved = np.flatnonzero(abs(vectors[:, 0]) > 1e-4)
     if len(twins := np.argwhere(np.triu(abs(balanced), 1) > 1 - (1e-6 if hint else 1e-12))):
@@ -168,7 +189,7 @@ def explain_no_solution(
     )
     return (
         f"The problem has no solution: {name} is singular to within rounding ({cause}) along entries that have no "
-        f"penalty. Use a larger rho, more known zeros, {remedies}.{hint}"
+        f"penalty. Use a rho above zero there, or {remedies}.{hint}"
     )
 
 
@@ -186,7 +207,7 @@ def explain_unbounded(call: Call, labels: Sequence[Any] | None) -> str:
         parts = {f"covs[{k}]": (cov, rates[k] / problem.shares[k]) for k, cov in enumerate(problem.cov)}
         together = (
             "the covariances are singular or indefinite in a direction that they share, on which the coupling has no "
-            f"hold. Use a larger rho, {REMEDY_WITHOUT_BOUNDS}."
+            "hold. Use a larger rho, or penalize_diagonal=True."
         )
     for name, (cov, rho) in parts.items():
         if program.run(inputs.call(cov, rho, len(cov), cov.dtype)).status == int(Status.NO_SOLUTION):

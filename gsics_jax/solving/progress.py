@@ -1,14 +1,19 @@
 """Progress bars: on a terminal or in a notebook, and never in a pipe."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+from ..solvers.driver import WATCHER
 
 T = TypeVar("T")
 
 QUIET_SECONDS = 1.0
 """Work that ends sooner shows no bar, unless one was asked for."""
+REFRESH_SECONDS = 0.1
+"""Nobody reads a line that changes more often."""
 
 
 def _is_in_notebook() -> bool:
@@ -34,10 +39,38 @@ def progress_bar(
     """
     if not (_is_watched() if show is None else show):
         return iterable
+    return _tqdm(iterable, desc=description, total=total, delay=QUIET_SECONDS if show is None else 0)
+
+
+def _tqdm(*arguments: Any, **options: Any) -> Any:
     from tqdm import TqdmWarning
 
     with warnings.catch_warnings():
         # A notebook without ipywidgets gets a text bar, which needs no warning.
         warnings.simplefilter("ignore", TqdmWarning)
         from tqdm.auto import tqdm
-    return tqdm(iterable, desc=description, total=total, leave=False, delay=QUIET_SECONDS if show is None else 0)
+    return tqdm(*arguments, leave=False, **options)
+
+
+@contextlib.contextmanager
+def gap_meter(show: bool | None) -> Iterator[None]:
+    """One line with the step and the gap of the solves on the host. `show` is as for `progress_bar`."""
+    if not (_is_watched() if show is None else show):
+        yield
+        return
+    with _tqdm(
+        bar_format="solving: step {n}{postfix} [{elapsed}]",
+        delay=QUIET_SECONDS,
+        miniters=1,
+        mininterval=REFRESH_SECONDS,
+    ) as line:
+
+        def watch(gap: float) -> None:
+            line.set_postfix_str(f"gap {gap:.2g}", refresh=False)
+            line.update()
+
+        token = WATCHER.set(watch)
+        try:
+            yield
+        finally:
+            WATCHER.reset(token)

@@ -16,6 +16,7 @@ from ..solution import AnySolution, ConvergenceWarning, Solution, Status, with_n
 from ..solvers.driver import Solver
 from ..solvers.tuned import Tuned
 from . import failures, inputs
+from .progress import gap_meter
 
 
 def solve(
@@ -33,6 +34,7 @@ def solve(
     screen: bool | Blocks | None = None,
     throw: bool | None = None,
     compiled: bool = False,
+    progress: bool | None = False,
 ) -> Solution:
     """Maximise `log det X - <cov, X> - sum(rho * abs(X))` over positive definite X, and certify the answer.
 
@@ -60,6 +62,8 @@ def solve(
             callback. `False` leaves every failure to `Solution.status`. Wrong shapes always raise.
         compiled: Compile the whole solve, as `jit` would, but keep the error messages. It takes seconds for each new
             size, and repays that over thousands of small solves. By default concrete input on a CPU runs on NumPy.
+        progress: Show the falling gap on standard error once a solve on the host has taken a second. `None` shows it
+            on a terminal or in a notebook only.
 
     Returns:
         The solution with its certificate.
@@ -80,7 +84,8 @@ def solve(
         "throw": throw,
         "compiled": compiled,
     }
-    solution = placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
+    with gap_meter(progress):
+        solution = placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
     return with_names(solution, getattr(cov, "columns", None))
 
 
@@ -95,7 +100,7 @@ def solve_where_placed(
     cov = inputs.covariance(cov)
     size, dtype = len(cov), inputs.working_dtype(cov)
     if not partition.layout_of(cov):
-        memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE if screen is False else split.MATRICES_TO_SPLIT)
+        memory.check_fits(size, dtype, memory.MATRICES_TO_SPLIT)
     call = inputs.call(inputs.cast(cov, dtype), rho, size, dtype, **options)
     if obstacle := sharded.obstacle(screen, call.bounds, call.settings.solver):
         call = sharded.whole(call, obstacle, stacklevel=3)
@@ -114,7 +119,7 @@ def reported(
         return solution
     if inputs.is_traced((call, solution.status)):
         return _throw_when_run(solution) if throw else solution
-    status = int(solution.status)
+    status = int(placement.to_host(solution.status))
     if status == Status.INVALID_INPUT:
         raise ValueError(failures.explain_invalid(call))
     if status == Status.NO_SOLUTION:

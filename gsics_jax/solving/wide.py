@@ -98,7 +98,7 @@ def _label(columns: Float[np.ndarray, "p n"], rho: Any, progress: bool | None) -
         rows, others = np.divmod(np.flatnonzero(is_linked), width)
         if len(rows):
             labels = blocks.components(labels[starts[first] + rows], labels[starts[second] + others], size)[labels]
-            memory.check_fits(int(np.bincount(labels).max()), columns.dtype)
+            memory.check_fits(int(np.bincount(labels).max()), columns.dtype, memory.MATRICES_PER_LEAN_SOLVE)
     return np.unique(labels, return_inverse=True)[1]
 
 
@@ -146,7 +146,7 @@ def solve_sparse(
     if fault := failures.explain_settings(whole) or failures.explain_penalty(whole.rho, None, penalize_diagonal):
         raise ValueError(fault)
     labels = _label(columns, whole.rho, progress)
-    bins = blocks.pack(labels)
+    bins = blocks.pack(labels, placement.is_for_host(whole))
 
     def covariance(index: np.ndarray) -> np.ndarray:
         return np.asarray(_gram(columns[index]))

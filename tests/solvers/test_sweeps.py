@@ -1,5 +1,7 @@
 """The hand-over between the tuned method's stages, at one size that has them all."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,12 @@ from tests.reference import assert_valid, correlation, penalty
 
 SIZE = 130
 COV = correlation(60, SIZE)
+
+
+@pytest.fixture(params=[False, True], ids=["host", "compiled"])
+def solve(request):
+    """An accelerator has no sweeps."""
+    return functools.partial(gs.solve, compiled=request.param)
 
 
 def checked(solve, cov, rho, **options):

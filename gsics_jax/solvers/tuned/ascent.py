@@ -34,6 +34,8 @@ NEARLY_LINEAR = 0.01
 """Where the slope changes by less than this along a step, the mean of the two slopes is its gain."""
 FIRST_LENGTH, LENGTH_GROWTH = 0.5, 4
 """Of a gradient step with no curvature to go by. A flat stretch shows none, and only longer steps get across it."""
+LEAST_DROP = 1e-3
+"""If the shift can fall by less than this share of the room that it has, rounding bars the way."""
 SUDDEN_FALL = 1e-2
 """A step that cuts the error to this share may have beaten the estimate of the gap, so it gets a certificate."""
 HOPE = 0.8
@@ -121,7 +123,7 @@ def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
 
     zero = xp.zeros_like(state.shift)
     nothing = _Trial(landscape.blank(xp.zeros_like(origin.dual)), zero + 1, zero, zero, xp.bool_(False), xp.int32(0))
-    trial = loops.while_loop(keep_trying, attempt, nothing)
+    trial = loops.do_while(keep_trying, attempt, nothing)
     is_valid = trial.is_accepted | has_started
     point = trial.point._replace(value=xp.where(is_valid, trial.point.value, -xp.inf))
     return trial._replace(point=point, is_accepted=trial.is_accepted & ((trial.length > 0) | ~has_started))
@@ -143,7 +145,7 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     is_feasible = trial.is_accepted & (shift == 0)
     estimate = error * state.gap_per_error
     is_due = is_feasible & ((estimate <= tol) | (error < SUDDEN_FALL * state.records.lowest_error) & ~is_restart)
-    gap, floor = loops.cond(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))
+    gap, floor = loops.when(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))
     is_tight = (tol <= TIGHT_TOL * size) & (tol.dtype == xp.float64)
     may_end = is_due & ~(is_tight & (error > OVERSHOOT * xp.maximum(tol, floor)))
     is_done = (may_end & (gap <= tol) & (gap < xp.inf)) | (is_feasible & landscape.is_outdated(point, error))
@@ -152,12 +154,13 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
         is_due & (gap > tol) & (error > 0), HOPE * xp.fmin(gap - floor, 1) / error, state.gap_per_error
     )
     is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
+    is_stuck |= (state.drop > 0) & (trial.length < LEAST_DROP)
     is_stuck |= state.switch.long_solves > MOST_LONG_SOLVES
 
     drop, is_unbounded = xp.zeros_like(shift), xp.bool_(False)
     if can_shift:
         assert isinstance(landscape, LogDeterminant)
-        drop, is_unbounded = loops.cond(
+        drop, is_unbounded = loops.when(
             shift > 0, lambda: first_phase.inspect(landscape, point, shift), lambda: (drop, is_unbounded)
         )
 
@@ -178,7 +181,7 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
         direction, kept = scaled_step(point, face, moved, previous.precision - point.precision, length)
         return xp.where(drop > 0, 0, face.held(direction)), kept, xp.zeros_like(length), xp.int32(0)
 
-    direction, length, promised_gain, cg_steps = loops.cond(is_newton, newton, gradient)
+    direction, length, promised_gain, cg_steps = loops.when(is_newton, newton, gradient)
     work = {"evaluations": trial.count, "newton_steps": is_newton.astype(xp.int32), "cg_steps": cg_steps}
     state = State(
         point=point,

@@ -28,6 +28,8 @@ MOST_LONG_SOLVES = 150
 """After so many CG solves that ran into a long cap, the problem is too ill-conditioned to go on with."""
 CG_RTOLS = (1e-3, 0.25)
 """The range of CG's relative residual. Far from the optimum the quadratic model deserves no more than the upper."""
+UNDAMPED_RTOL = 1e-6
+"""So small that, as a rule, the cap ends CG."""
 FORCING = 30
 """Between those, the residual is this times the fourth root of the error, which makes convergence superlinear."""
 LOOSEST_RTOL = 0.9
@@ -70,6 +72,8 @@ def newton_step(
     precondition = face.softened(precondition)
     # Close to the optimum the model is exact, and a step can be worth many digits.
     rtol = xp.clip(FORCING * xp.sqrt(xp.sqrt(error)), *CG_RTOLS)
+    # Undamped, the preconditioner overrates some residuals, and CG would stop once it had removed just those.
+    rtol = xp.where(is_damped, rtol, UNDAMPED_RTOL)
     if error.dtype == xp.float32:
         rtol = xp.fmax(rtol, xp.minimum(xp.sqrt(gap_left), LOOSEST_RTOL))
     result = conjugate_gradient(

@@ -87,7 +87,7 @@ def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -
 def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Scalar, Flag]:
     """How far to lower the shift now, and whether the problem has been shown to have no solution."""
     xp, problem, sparse, eigenvalues = namespace(shift), landscape.problem, landscape.sparse(point), []
-    squared, error = problem.each(certificate.squared_mismatch, whole(sparse), problem.unweighted(point.dual))
+    squared, error = problem.each(certificate.squared_mismatch, whole(sparse), landscape.dual(point))
     is_centred = (squared + error).max() < CENTRED
     is_unbounded = is_centred & costs_nothing(problem, sparse, landscape.trace(whole(sparse)))
     for problem, precision in landscape.suspects(point):

@@ -97,6 +97,18 @@ class Landscape(abc.ABC):
         scale = namespace(point.dual).where(free, outer(1 / diagonal(point.precision)), 0)
         return Face(free, scale, inner(scale * point.precision, point.precision) / 2)
 
+    def placed(self, dual: Matrix, box: Any) -> Matrix:
+        """A matrix of the problem's `dual_set` as a `Point.dual`."""
+        return dual
+
+    def dual(self, point: Point) -> Matrix:
+        """The matrix whose inverse the precision is, on the scale of `cov`."""
+        return self.problem.unweighted(point.dual)
+
+    def proof(self, point: Point, primal: Primal) -> Matrix:
+        """The dual to hand out with what `certify` gave."""
+        return self.dual(point)
+
     def unshifted(self, point: Point) -> Matrix:
         """The dual without the first phase's shift. A box's projection removes that by itself."""
         return point.dual
@@ -110,7 +122,8 @@ class Landscape(abc.ABC):
         return False
 
     def ceiling(self, point: Point) -> Scalar:
-        return certificate.raised_ceiling(-point.value - self.problem.weighted_size, point.dual, point.precision)
+        dual = self.problem.weighted(self.dual(point))
+        return certificate.raised_ceiling(-point.value - self.problem.weighted_size, dual, point.precision)
 
     def blank(self, dual: Matrix) -> Point:
         xp = namespace(dual)
@@ -159,7 +172,7 @@ class LogDeterminant(Landscape):
 
     def certify(self, point: Point) -> tuple[Primal, Scalar, Scalar]:
         sparse = self.sparse(point)
-        return sparse, *certificate.local_gap(self.problem, sparse, self.problem.unweighted(point.dual))
+        return sparse, *certificate.local_gap(self.problem, sparse, self.dual(point))
 
     def evaluate_shifted(self, dual: Matrix, shift: Scalar) -> Point:
         """For the first phase, like the next two."""

@@ -16,9 +16,10 @@ from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, namespace, outer,
 from ...penalties.entrywise import Box
 from ...problem import Problem, scaled_primal
 from ...solution import Status
-from ..driver import RUNNING, Guess, Progress, Solver, Stop, check_record
+from ..driver import RUNNING, Guess, NeedsRoom, Progress, Solver, Stop, check_record
 from . import start, sweeps
 from .ascent import ascend, begin, no_work
+from .float32 import RefinedClipped, RefinedLogDeterminant
 from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
 SEARCH_DOWN_TO = 1e-9
@@ -27,7 +28,7 @@ SEARCH_PATIENCE = 6
 """The steps without a record after which the search gives way to the finish, which loses little by coming early."""
 PATIENCE = 25
 """The same for the finish, after which nothing comes. Newton steps with a growing cap can idle nearly this long."""
-SEARCH_AIM, FLOAT32_SEARCH_AIM = 0.95, 0.6
+SEARCH_AIM = 0.95
 """The share of `tol` that the search aims for, which leaves room for the certificate's rounding allowance."""
 MOST_UNBOUNDED_STEPS = 500
 """Under bounds, the solve without them is only a start, and may have no solution."""
@@ -41,14 +42,13 @@ def _box_and_base(problem: Problem) -> tuple[Box, Matrix]:
 def _search(
     problem: Problem, target: Matrix, edges: Matrix, stop: Stop, progress: Progress
 ) -> tuple[Iterate, Progress]:
-    """Climb in float32 for as long as that helps, and certify the result in the problem's own dtype."""
+    """Climb in float32 for as long as that helps, and certify the result in float64."""
     xp = namespace(problem.cov)
     dtype = problem.cov.dtype
     rough, target = jax.tree.map(lambda array: array.astype(xp.float32), (problem, target))
     box, base = _box_and_base(rough)
     target = box.snap(target, edges)
-    # Leave room for the rounding allowance of the certificate.
-    rough_stop = stop._replace(tol=(FLOAT32_SEARCH_AIM if dtype == xp.float32 else SEARCH_AIM) * stop.tol)
+    rough_stop = stop._replace(tol=SEARCH_AIM * stop.tol)
     landscape = RoughLogDeterminant(box, rough)
     state, progress = ascend(landscape, begin(landscape, base, target), rough_stop, progress, patience=SEARCH_PATIENCE)
     has_started = state.point.value > -xp.inf
@@ -70,13 +70,15 @@ def finish(
     sparse, gap, _ = landscape.certify(point)
     is_feasible = (state.shift == 0) & (point.value > -xp.inf)
     gap, ceiling = xp.where(is_feasible, xp.stack([gap, landscape.ceiling(point)]), xp.inf)
-    dual = landscape.problem.unweighted(point.dual)
+    dual = landscape.proof(point, sparse)
     return Iterate(sparse, dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
 
 
 def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) -> tuple[Iterate, Progress]:
     box, base = _box_and_base(problem)
-    return finish(LogDeterminant(box, problem), base, target, stop, progress)
+    is_float32 = problem.cov.dtype == np.float32
+    landscape = RefinedLogDeterminant.around(problem, stop.tol) if is_float32 else LogDeterminant(box, problem)
+    return finish(landscape, landscape.placed(base, box), landscape.placed(target, box), stop, progress)
 
 
 def _unless_certified(
@@ -94,7 +96,7 @@ def _unless_certified(
         better, progress = go_on(after.resume(~is_done))
         return better._replace(stats=jax.tree.map(operator.add, iterate.stats, better.stats)), progress
 
-    return loops.cond(is_done, lambda: (iterate, after), next_stage)
+    return loops.when(~is_done, next_stage, lambda: (iterate, after))
 
 
 def _climb(
@@ -104,7 +106,7 @@ def _climb(
     box = problem.dual_set()
     unswept = functools.partial(start.adapted, problem, box, guess, lambda: start.thresholded(box))
     target = loops.choose(swept.estimate < xp.inf, lambda: swept.dual, unswept)
-    if problem.size < FLOAT32_FROM_SIZE:
+    if problem.size < FLOAT32_FROM_SIZE or problem.cov.dtype == np.float32:
         return _finish(problem, target, stop, progress)
     is_near = swept.estimate < SEARCH_DOWN_TO * problem.size
     rough, searched = _search(problem, target, box.side(target), stop, progress.end(Status.STALLED, is_near))
@@ -122,6 +124,10 @@ def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress:
     swept, after = sweeps.run_if_it_pays(problem, stop, guess, progress)
     counters, no_ceiling = no_work(problem.cov) | {"sweeps": swept.count}, xp.full_like(stop.tol, xp.inf)
     iterate = Iterate(swept.precision, swept.dual, swept.gap, no_ceiling, after.status, after.steps, counters)
+    if stop.has_room is False:
+        if progress.status == RUNNING and not swept.gap < xp.inf and not after.is_at(Status.MAX_STEPS):
+            raise NeedsRoom
+        return iterate, after
     return _unless_certified(
         iterate, stop, progress, after, lambda progress: _climb(problem, swept, stop, guess, progress)
     )
@@ -177,14 +183,22 @@ def _enforce_bounds(
         | progress.is_at(Status.INVALID_INPUT)
     )
     box = problem.dual_set()
-    landscape = Clipped(box, problem)
+    landscape = RefinedClipped.around(problem, stop.tol) if problem.cov.dtype == np.float32 else Clipped(box, problem)
     target = start.adapted(problem, box, guess, lambda: free.dual)
-    state = begin(landscape, free.dual, target)
+    state = begin(landscape, landscape.placed(free.dual, box), landscape.placed(target, box))
     state, progress = ascend(landscape, state, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
     sparse, gap, _ = landscape.certify(state.point)
     ceiling = xp.where(xp.isfinite(state.point.value), landscape.ceiling(state.point), xp.inf)
     counters = jax.tree.map(operator.add, free.stats, state.counters)
-    bounded = Iterate(sparse, symmetric_part(state.point.dual), gap, ceiling, progress.status, progress.steps, counters)
+    bounded = Iterate(
+        sparse,
+        symmetric_part(landscape.proof(state.point, sparse)),
+        gap,
+        ceiling,
+        progress.status,
+        progress.steps,
+        counters,
+    )
     return loops.select(is_settled, free, bounded), progress
 
 

@@ -20,7 +20,8 @@ def shrunk(problem: Problem, box: Box) -> Matrix:
     xp = namespace(problem.cov)
 
     def least_share(cov: Matrix, rho: Matrix, is_diagonal: Mask) -> Matrix:
-        return xp.where(~is_diagonal & (abs(cov) > rho), 1 - rho / abs(cov), 0)
+        size = abs(cov)
+        return xp.where(~is_diagonal & (size > rho), 1 - rho / size, 0)
 
     kept = largest(least_share, problem.cov, problem.rho, on_diagonal(problem.cov)).astype(box.lower.dtype)
     return entrywise(lambda cov, *box: Box(*box).project(kept * cov.astype(kept.dtype)), problem.cov, *box)

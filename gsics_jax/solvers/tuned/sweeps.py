@@ -24,6 +24,7 @@ from ...linalg.basic import (
     is_numpy,
     namespace,
     on_diagonal,
+    patched,
     plus_diagonal,
 )
 from ...penalties.entrywise import Box
@@ -47,8 +48,8 @@ MOST_CERTIFICATES = 4
 """If so many certificates fail, the gain does not predict the gap, and the ascent does better."""
 SWEEP_BUDGET = 0.1
 """The share of a dense solve's cost at which one sweep gives up, since about ten are needed."""
-REMAINING_BUDGET = 2 / 3
-"""The same for all the sweeps still to come: the ascent saves a third by starting from their result."""
+REMAINING_BUDGET = 1.5
+"""The same for all the sweeps still to come. Where they are slow, the ascent takes longer than usual too."""
 SWEEPS_TO_JUDGE = 3
 """The first sweeps say little of the later ones' rate."""
 HOST_WORK_TO_COMPILE = 200_000
@@ -89,7 +90,7 @@ class _State(NamedTuple):
 
 def _rough_box(problem: Problem, dtype: Any) -> Box:
     def limits(cov: Matrix, is_diagonal: Mask, *rates: Matrix) -> Box:
-        return Box.pinned(cov.astype(dtype), is_diagonal, *(rate.astype(dtype) for rate in rates))
+        return Box.pinned(cov.astype(dtype), is_diagonal, *(rate.astype(dtype) for rate in rates), is_exact=False)
 
     return Box(*entrywise(limits, problem.cov, on_diagonal(problem.cov), *jax.tree.leaves(problem.penalty)))
 
@@ -146,12 +147,16 @@ def _pair(problem: Problem, columns: Columns) -> tuple[Matrix, Matrix]:
         return xp.where(square > 0, -xp.sign(forth).astype(dtype) * xp.sqrt(abs(square)), 0)
 
     def snapped(dual: Matrix, precision: Matrix, *limits: Any) -> Matrix:
-        return Box.pinned(*limits).snap(dual.astype(dtype), precision)
+        return Box.pinned(*limits).snap(dual, precision)
+
+    def may_move(dual: Matrix, precision: Matrix, cov: Matrix, rho: Matrix) -> Mask:
+        return (precision != 0) | (abs(dual - cov) > rho)
 
     edges = entrywise(mean, forth, forth.T, on_own[:, None], on_own[None, :], is_sparse=True)
-    precision = plus_diagonal(edges, on_own, is_scratch=True)
-    rates = jax.tree.leaves(problem.penalty)
-    return precision, entrywise(snapped, dual, precision, problem.cov, on_diagonal(dual), *rates)
+    precision, dual = plus_diagonal(edges, on_own, is_scratch=True), entrywise(lambda dual: dual.astype(dtype), dual)
+    is_due = entrywise(may_move, dual, precision, problem.cov, problem.rho)
+    limits = (problem.cov, on_diagonal(dual), *jax.tree.leaves(problem.penalty))
+    return precision, patched(dual, is_due, snapped, dual, precision, *limits)
 
 
 def _run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Swept, Progress]:
@@ -165,6 +170,7 @@ def _run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) 
     box, padded_variances = jax.tree.map(kernel.padded, (box, variances))
     cost = xp.full_like(tol, _dense_solve_cost(problem.size))
     cost = cost if guess is None else xp.where(xp.isfinite(diagonal(guess.dual)).all(), WARM_SHARE * cost, cost)
+    cost = xp.where(stop.has_room, cost, xp.inf)
     step = functools.partial(
         _step, lambda columns, effort: sweep(columns, box, padded_variances, effort), variances, tol, cost
     )
@@ -174,7 +180,7 @@ def _run(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) 
         state, progress = drive(step, state, progress, stop.max_steps)
         precision, dual = _pair(problem, state.columns)
         gap, rounding = loops.cond(
-            progress.is_at(Status.CONVERGED) & ~is_left_to_newton,
+            (progress.is_at(Status.CONVERGED) & ~is_left_to_newton) | xp.logical_not(stop.has_room),
             lambda: certificate.local_gap(problem, precision, dual, sparse.matmul),
             lambda: (xp.full_like(stop.tol, xp.inf),) * 2,
         )

@@ -1,0 +1,154 @@
+"""One large, connected problem: the first answer beside glassoFast and BigQUIC, its growth, and its memory.
+
+The gene data need the reference folder, and the peers need R. BigQUIC always penalises the diagonal, so all do here.
+"""
+
+import argparse
+import functools
+import statistics
+import subprocess
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from benchmarks import generated
+from benchmarks.common import has_r_package, machine, print_header, print_row, run_r, shared_cases
+from benchmarks.processes import measure
+from benchmarks.speed import ACCURACY, Time
+
+GENES = {"riboflavin": (0.72, 0.5), "srbct": (0.59, 0.36)}
+"""Riboflavin has no connected graph that is much sparser than its first."""
+GENERATED = {"chain": (0.16, 0.13), "random_graph": (0.17, 0.13)}
+SLOWER = 4
+"""A peer is stopped once it has taken this many times as long as gs.solve."""
+
+SOLVE = """
+before = megabytes("VmRSS")
+cov = np.corrcoef(samples.T)
+open("/proc/self/clear_refs", "w").write("5")
+start = time.perf_counter()
+solution = jax.block_until_ready(gs.solve(cov, rho, penalize_diagonal=True, tol=tol * len(cov)))
+taken, peak = time.perf_counter() - start, 1024e3 * (megabytes("VmHWM") - before) / cov.size
+assert solution.converged
+edges = np.count_nonzero(np.asarray(solution.precision)) / len(cov) - 1
+largest = np.bincount(gs.find_blocks(cov, rho).labels).max() / len(cov)
+result = [taken, peak, edges, largest, float(solution.objective)]
+"""
+SELECT = """
+before, rhos = megabytes("VmRSS"), np.geomspace(0.95, rho, 6)
+cov = None if task == "select_stars" else np.corrcoef(samples.T)
+open("/proc/self/clear_refs", "w").write("5")
+if task == "solve":
+    gs.solve(cov, rho, screen=False)
+elif task == "select_ebic":
+    gs.select_ebic(cov, len(samples), rhos=rhos)
+else:
+    gs.select_stars(samples, rhos=rhos, subsamples=2, standardize=True)
+result = 1024e3 * (megabytes("VmHWM") - before) / samples.shape[1] ** 2
+"""
+PEERS = {
+    "glassoFast": (
+        "S <- crossprod(X) / nrow(X)",
+        "x <- glassoFast(S, rho, thr = tolerance)$wi",
+        (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
+    ),
+    "BigQuic": (
+        "",
+        "x <- BigQuic(X, lambda = rho, numthreads = parallel::detectCores(), maxit = 50, epsilon = tolerance,"
+        " use_ram = TRUE)$precision_matrices[[1]]",
+        (1e-1, 1e-2, 1e-3, 1e-4, 1e-5),
+    ),
+}
+
+
+def objective(samples, rho, rows, columns, values):
+    """For the correlations of standardised samples, from the entries of a precision matrix."""
+    x = scipy.sparse.coo_array((values, (rows.astype(int) - 1, columns.astype(int) - 1)))
+    x = (x + x.T) / 2
+    try:
+        logdet = 2 * np.log(np.diag(scipy.linalg.cholesky(x.toarray(), overwrite_a=True, check_finite=False))).sum()
+    except np.linalg.LinAlgError:
+        return -np.inf
+    return logdet - (samples.T * (x @ samples.T)).sum() / len(samples) - rho * abs(x).sum()
+
+
+def time_peer(name, samples, rho, reached, limit):
+    """At the loosest tolerance that comes within the accuracy of what gs.solve reached, which favours the peer."""
+    setup, call, tolerances = PEERS[name]
+    code = f"""library({name}); {setup}
+    seconds <- system.time({call})[["elapsed"]]
+    x <- as(Matrix::Matrix(x, sparse = TRUE), "generalMatrix"); x <- Matrix::summary(x); i <- x$i; j <- x$j; v <- x$x"""
+    for tolerance in tolerances:
+        try:
+            inputs = {"X": samples, "rho": rho, "tolerance": tolerance}
+            # The allowance is for starting R, the covariance and the way back.
+            (seconds,), *entries = run_r(
+                code, inputs, ["seconds", "i", "j", "v"], limit + 2 + samples.shape[1] ** 2 / 1e7
+            )
+        except subprocess.TimeoutExpired:
+            return Time(limit, ">")
+        if reached - objective(samples, rho, *entries) <= ACCURACY * samples.shape[1]:
+            return Time(seconds)
+        if seconds > limit / 2:
+            return Time(seconds, ">")
+    return Time(np.inf, "inaccurate")
+
+
+def problems():
+    if cases := shared_cases():
+        for name, rhos in GENES.items():
+            yield from ((name, generated.standardised(cases.load(name).astype(float)), rho) for rho in rhos)
+    for name, rhos in GENERATED.items():
+        yield from ((name, getattr(generated, name)(10_000), rho) for rho in rhos)
+
+
+def peers(only):
+    names, ratios = list(filter(has_r_package, PEERS)), []
+    print_header("data", "p", "rho", "edges a variable", "largest block", "bytes / p²", "gsics_jax", *names, "ratio")
+    for name, samples, rho in (problem for problem in problems() if any(part in problem[0] for part in only)):
+        ours, peak, edges, largest, reached = measure(SOLVE, samples=samples, rho=rho, tol=ACCURACY)
+        times = []
+        for peer in names:
+            times.append(time_peer(peer, samples, rho, reached, min([SLOWER * ours, *(one.seconds for one in times)])))
+        fastest = min(times, default=Time(np.nan))
+        ratios.append(fastest.seconds / ours)
+        print_row(
+            name,
+            samples.shape[1],
+            rho,
+            edges,
+            f"{largest:.0%}",
+            round(peak),
+            ours,
+            *times,
+            Time(ratios[-1], fastest.note),
+        )
+    if names:
+        print(f"\nGeometric mean {statistics.geometric_mean(ratios):.2f}, worst case {min(ratios):.2f}.")
+
+
+def growth(_):
+    print_header("p", "edges a variable", "first answer at the default tol, s", "bytes / p²")
+    for size, rho in [(1000, 0.12), (3000, 0.145), (10_000, 0.16)]:
+        seconds, peak, edges, *_ = measure(SOLVE, samples=generated.chain(size), rho=rho, tol=1e-9)
+        print_row(size, edges, seconds, round(peak))
+
+
+def selections(_):
+    bytes_for = functools.partial(measure, SELECT, samples=generated.chain(4088), rho=0.16)
+    print_header("p = 4,088", "bytes / p²")
+    for task in ("solve", "select_ebic", "select_stars"):
+        print_row(task, round(bytes_for(task=task)))
+
+
+PARTS = {part.__name__: part for part in (peers, growth, selections)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the data to run the peers on")
+    options = parser.parse_args()
+    print(machine())
+    for part in options.parts:
+        PARTS[part](options.only)

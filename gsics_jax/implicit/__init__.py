@@ -1,0 +1,5 @@
+"""Derivatives of a solution from its optimality conditions, with its structure held fixed. Knows no solver."""
+
+from .rule import differentiable
+
+__all__ = ["differentiable"]

@@ -1,0 +1,60 @@
+"""The derivative under a penalty that gives its own `Linearised` form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg.basic import (
+    Flag,
+    Matrix,
+    Scalar,
+    scaled,
+    symmetric_part,
+)
+from ..linalg.inverse import inverse_and_logdet
+from ..problem import Linearised, Primal, Problem, Split, scaled_primal, whole
+from ..solution import LatentSolution, Solution
+from .linear import accuracy, checked_solve
+
+
+def _linearised_changes(local: Linearised, problem: Problem, change: Problem, rtol: Scalar, is_usable: Flag) -> Any:
+    """The changes of `local.fields` that keep the objective level along all that `local.keep` lets move."""
+
+    def ascent(unknown: Matrix, problem: Problem) -> Matrix:
+        fit = problem.weighted(local.fields(unknown, problem)["covariance"] - problem.cov)
+        return local.keep(fit - local.slope(problem.penalty, unknown))
+
+    def system(_):
+        return lambda step: local.keep(local.curvature(step)), lambda residual: local.keep(local.precondition(residual))
+
+    step = lax.custom_linear_solve(
+        lambda step: -jax.jvp(lambda unknown: ascent(unknown, problem), (local.unknown,), (local.keep(step),))[1],
+        jax.jvp(lambda problem: ascent(local.unknown, problem), (problem,), (change,))[1],
+        lambda _, rhs: checked_solve(system, local.keep(symmetric_part(rhs)), rtol, is_usable, False),
+        symmetric=True,
+    )
+    return jax.jvp(local.fields, (local.unknown, problem), (symmetric_part(local.keep(step)), change))[1]
+
+
+def _objective(problem: Problem, primal: Primal, scale: Matrix) -> Scalar:
+    """But for a term that does not depend on the problem."""
+    if problem.shares is None:
+        return -problem.cost(primal)
+    logdets = problem.each(inverse_and_logdet, scaled(whole(primal), 1 / scale))[1]
+    return problem.summed(logdets + 2 * jnp.log(scale).sum()) - problem.cost(primal)
+
+
+@jax.jit
+def tangent(problem: Problem, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+    scale = lax.stop_gradient(problem).balancing_scale
+    primal = Split(at.sparse, at.low_rank, at.rank) if isinstance(at, LatentSolution) else at.precision
+    balanced, moves = jax.jvp(lambda problem: problem.rescaled(scale), (problem,), (change,))
+    local = balanced.penalty.linearised(balanced, scaled_primal(primal, 1 / scale), scaled(at.covariance, scale))
+    changes = _linearised_changes(local, balanced, moves, accuracy(at.precision, tol), is_usable)
+    poison = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
+    covariance = scaled(changes.pop("covariance"), 1 / scale) * poison
+    objective = jax.jvp(lambda problem: _objective(problem, primal, scale), (problem,), (change,))[1] * poison
+    changes = {name: scaled(matrix, scale) * poison for name, matrix in changes.items()}
+    return changes | {"covariance": covariance, "objective": objective}

@@ -1,0 +1,172 @@
+"""The derivative under a penalty that is linear on its support.
+
+There the dual moves with the data. Its other entries move so as to keep the precision zero.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg import loops, spectral
+from ..linalg.basic import (
+    FLOAT32_FROM_SIZE,
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    diagonal,
+    epsilon,
+    inner,
+    norm,
+    outer,
+    sandwich,
+    share_true,
+    symmetric_part,
+)
+from ..linalg.cg import Operator
+from ..linalg.inverse import inverse_and_logdet
+from ..linalg.platform import batched_well
+from ..problem import Problem
+from ..solution import Solution
+from .linear import accuracy, checked_solve, restricted
+
+DAMPING = 2.5
+"""As for the solver's Newton steps, the preconditioner ignores eigenvalues below this times the support's share."""
+MOST_DOUBLINGS = 10
+"""A preconditioner that resolves more than three digits of the spectrum does not repay its products."""
+WELL_CONDITIONED = 10
+"""Beside unit variances. Beyond this diagonal of the precision, a residual stands for a larger error."""
+LOWEST_RTOL = {"float32": 1e-5, "float64": 1e-13}
+"""What CG can reach."""
+RESOLVED = 1e-3
+"""Under bounds, the relative error of the dual's small eigenvalues beyond which there is no answer to give."""
+
+
+def _damped_inverse(matrix: Matrix, damping: Scalar) -> Matrix:
+    """Newton and Schulz's iteration, stopped early. Each step reaches eigenvalues half as large, by products alone."""
+    top = jnp.abs(matrix).sum(axis=1).max()
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def double(carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
+        inverse, reached = carry
+        return 2 * inverse - sandwich(inverse, matrix), reached / 2
+
+    least = jnp.maximum(damping, top / 2**MOST_DOUBLINGS)
+    return symmetric_part(loops.while_loop(lambda carry: carry[1] > 1.5 * least, double, (identity / top, top))[0])
+
+
+@batched_well
+def _solve_on(free: Mask, precision: Matrix, rhs: Matrix, rtol: Scalar, is_usable: Flag) -> Matrix:
+    """The matrix D on the free entries for which `X D X` equals `rhs` there. X has a unit diagonal."""
+    use_float32 = rhs.dtype == jnp.float64 and len(rhs) >= FLOAT32_FROM_SIZE
+    share = 1 - share_true(free)
+    damped = _damped_inverse(precision.astype(jnp.float32), DAMPING * share / (1.05 - share))
+
+    def system(dtype: Any) -> tuple[Operator, Operator]:
+        outsides = precision.astype(dtype), damped.astype(dtype)
+        apply, precondition = (restricted(free, functools.partial(sandwich, outside)) for outside in outsides)
+        return apply, precondition
+
+    return checked_solve(system, jnp.where(free, rhs, 0), rtol, is_usable, use_float32)
+
+
+def _without_rounding(change: Matrix, support: Mask, precision: Matrix, is_delicate: Flag) -> Matrix:
+    """Zero off the support, where `change` is only rounding error, so that the transpose may mask or not.
+
+    A cotangent such as the inverse of X is large only where X is small, and masking it would spoil that.
+    """
+
+    def transposed(_: Any, cotangent: Matrix) -> Matrix:
+        masked = jnp.where(support, cotangent, 0)
+
+        def gentler() -> Matrix:
+            is_gentler = norm(sandwich(precision, cotangent)) < norm(sandwich(precision, masked))
+            return jnp.where(is_gentler, cotangent, masked)
+
+        return loops.when(is_delicate, gentler, lambda: masked)
+
+    return lax.custom_linear_solve(
+        lambda change: change, change, lambda _, change: jnp.where(support, change, 0), transposed
+    )
+
+
+def _changes_without_bounds(
+    at: Solution, support: Mask, push: Matrix, rtol: Scalar, is_usable: Flag
+) -> tuple[Matrix, Matrix]:
+    """dX and dW, which has `dX = -X dW X`."""
+    fixed = lax.stop_gradient(at)
+    scale = outer(jnp.sqrt(diagonal(fixed.precision)))
+    precision, pushed, free = at.precision / scale, jnp.where(support, push * scale, 0), ~support
+    inflation = (diagonal(fixed.precision) * diagonal(fixed.covariance)).max()
+    rtol = jnp.maximum(rtol / jnp.maximum(inflation / WELL_CONDITIONED, 1), LOWEST_RTOL[push.dtype.name])
+    apply = restricted(free, functools.partial(sandwich, precision))
+    free_change = lax.custom_linear_solve(
+        lambda change: apply(jnp.where(free, change, 0)),
+        -apply(pushed),
+        lambda _, rhs: _solve_on(free, precision, rhs, rtol, is_usable),
+        symmetric=True,
+    )
+    dual_change = symmetric_part(jnp.where(support, pushed, free_change))
+    change = _without_rounding(sandwich(precision, dual_change), support, precision, inflation > WELL_CONDITIONED)
+    return -symmetric_part(change) * scale, dual_change / scale
+
+
+def _changes_with_bounds(
+    bounds: spectral.Bounds, at: Solution, support: Mask, push: Matrix, moves: Any, rtol: Scalar, is_usable: Flag
+) -> tuple[Matrix, Matrix, Scalar]:
+    """dX, dW and the bounds' part of the objective's change. The free entries of W keep dX zero off the support."""
+    spectrum, free = spectral.eigh(at.dual), ~support
+    fixed_bounds = lax.stop_gradient(bounds)
+    weights = spectral.curvature_weights(spectrum.values, fixed_bounds)
+    scale = outer(lax.stop_gradient(diagonal(at.precision)))
+    # The system is singular but consistent. The ridge keeps rounding out of its null space.
+    ridge = 30 * epsilon(push) ** (0.8 if push.dtype == jnp.float64 else 1) * scale
+    resolution = epsilon(push) * jnp.abs(spectrum.values).max() * diagonal(lax.stop_gradient(at.precision)).max()
+    is_usable &= resolution < RESOLVED
+
+    def precision_for(dual, bounds):
+        at_lower, at_upper = spectral.bound_multipliers(dual, spectrum, bounds)
+        return inverse_and_logdet(dual - at_lower + at_upper)[0]
+
+    def response(change, moves):
+        return jax.jvp(precision_for, (at.dual, bounds), (change, moves))[1]
+
+    def system(_):
+        apply = restricted(free, lambda change: spectrum.weigh(weights, change) + ridge * change)
+        return apply, lambda residual: residual / scale
+
+    still = jax.tree.map(jnp.zeros_like, bounds)
+    pushed = jnp.where(support, push, 0)
+    free_change = lax.custom_linear_solve(
+        lambda change: jnp.where(free, -response(change, still), 0),
+        jnp.where(free, response(pushed, moves), 0),
+        lambda _, rhs: checked_solve(system, jnp.where(free, symmetric_part(rhs), 0), rtol, is_usable, False),
+        symmetric=True,
+    )
+    dual_change = symmetric_part(jnp.where(support, push, free_change))
+    change = symmetric_part(jnp.where(support, response(dual_change, moves), 0))
+    at_lower, at_upper = spectral.bound_multipliers(at.dual, spectrum, bounds)
+    gain = jnp.trace(at_upper) * moves.upper - jnp.trace(at_lower) * moves.lower
+    return change * jnp.where(resolution < RESOLVED, 1, jnp.nan), dual_change, gain
+
+
+@jax.jit
+def tangent(problem: Any, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+    fixed = lax.stop_gradient(at.precision)
+    support = problem.penalty.support(fixed)
+    poison = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
+    push = (change.cov + problem.penalty.push(change.penalty, fixed)) * poison
+    rtol = accuracy(push, tol)
+    objective = -inner(at.precision, push)
+    if problem.bounds is None:
+        precision, dual = _changes_without_bounds(at, support, push, rtol, is_usable)
+        covariance = dual
+    else:
+        moves = jax.tree.map(lambda move: move * poison, change.bounds)
+        precision, dual, gain = _changes_with_bounds(problem.bounds, at, support, push, moves, rtol, is_usable)
+        covariance = -symmetric_part(sandwich(at.covariance, precision))
+        objective += gain
+    return {"precision": precision * poison, "covariance": covariance, "dual": dual, "objective": objective}

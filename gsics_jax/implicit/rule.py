@@ -1,0 +1,51 @@
+"""Wrapping a solve in its derivative, and deciding where it has one."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.custom_derivatives import zero_from_primal
+
+from ..linalg import partition
+from ..linalg.basic import (
+    Count,
+    Flag,
+    Scalar,
+)
+from ..problem import Curved, Problem
+from ..solution import Solution, Status
+from . import curved_penalty, linear_penalty
+
+Solve = Callable[[Problem, Any], Solution]
+
+
+@jax.jit(static_argnames=("default_max_steps", "has_own_rule"))
+def _is_usable(solution: Solution, max_steps: Count, default_max_steps: int, has_own_rule: bool) -> Flag:
+    """A solve that the user cut short is differentiated where it stopped. One that gave up far off would mislead."""
+    is_capped = (solution.status == int(Status.MAX_STEPS)) & (max_steps != default_max_steps)
+    return solution.near_optimum | is_capped | ((solution.status == int(Status.STALLED)) & has_own_rule)
+
+
+def differentiable(
+    solve: Solve, tol_of: Callable[[Any], Scalar], polish: Callable[[Problem, Any, Solution], Solution] | None = None
+) -> Solve:
+    """Give `solve(problem, settings)` derivatives of every order in `problem`.
+
+    `polish` refines a loose solution before the derivative is taken at it, and must be differentiable itself.
+    The `dual` of the result moves too, which derivatives of higher order under bounds rely on.
+    """
+
+    def rule(primals, tangents):
+        problem, settings = primals
+        solution = wrapped(problem, settings)
+        at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
+        penalty_rule = curved_penalty if isinstance(problem.penalty, Curved) else linear_penalty
+        rules = settings.solver.default_max_steps, settings.solver.has_own_rule
+        is_usable = _is_usable(lax.stop_gradient(solution), settings.stop.max_steps, *rules)
+        changes = penalty_rule.tangent(problem, tangents[0], at, tol_of(settings), is_usable)
+        return solution, dataclasses.replace(zero_from_primal(solution), **changes)
+
+    wrapped = partition.custom_jvp(solve, rule)
+    return wrapped
