@@ -174,7 +174,7 @@ def recovery(_):
                     gs.solve(cov, rho) if name == "lasso" else gs.solve_reweighted(cov, rho, name, **options)
                     for rho in (rhos if name == "adaptive" else rhos[rhos > 0.025])
                 ]
-                best = max(fits, key=lambda fit: float(gs.log_likelihood(fit.precision, held_out)))  # noqa: B023
+                best = max(fits, key=lambda fit: float(gs.log_likelihood(fit.precision, held_out)))
                 pilot, precision = pilot or best, np.asarray(best.precision)
                 is_found, is_true = np.triu(precision, 1) != 0, np.triu(truth, 1) != 0
                 hits, error = (is_found & is_true).sum(), np.linalg.norm(precision - truth) / np.linalg.norm(truth)

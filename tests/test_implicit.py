@@ -38,7 +38,7 @@ def slope(name, **options):
 
 def assert_matches(jacobian, function, point, direction, rtol=1e-5):
     actual = np.tensordot(jacobian, direction, np.ndim(direction))
-    expected = central_difference(function, point, direction)
+    expected = central_difference(function, point, direction, 5e-5)  # A tight solve is good to about 1e-10.
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=1e-7)
 
 

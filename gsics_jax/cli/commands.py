@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from .. import __version__
 from ..data.correlations import METHODS
 from ..data.reading.cells import Reading, clean_name, known_encoding, known_separator, row_spans
 from . import files
@@ -51,7 +52,7 @@ def _coupling(name: str, what: str) -> Callable[[Any], Any]:
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="gsics-jax", message="%(prog)s %(version)s")
+@click.version_option(__version__, message="%(prog)s %(version)s")
 def gsics() -> None:
     """Find which variables of a table depend on each other directly, by the graphical lasso.
 

@@ -1,7 +1,8 @@
 """Several graphs at once, and a graph with hidden factors, with scikit-learn's conventions."""
 
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -29,16 +30,17 @@ def _moments(model: Any, table: np.ndarray) -> tuple[np.ndarray, Any]:
     return moments.mean, cov if names is None else Labelled(cov, list(names))
 
 
-def _fit(model: Any, solve: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _fit(model: Any, solve: Callable[..., Any], *arguments: Any, groups: Sequence[Any] = (), **options: Any) -> Any:
     """Solve in float64, and set the attributes that both estimators have."""
     check_number(model.alpha, "alpha", min_val=0)
     check_scalar(model.max_iter, "max_iter", Integral, min_val=0)
     check_choice(model.assume_centered, "assume_centered", (False, True))
 
     def reworded(message: object) -> str:
-        text = str(message).replace(", or penalize_diagonal=True", "").replace(", or go on with init=", "")
-        text = text.split(", or use a diagonal penalty")[0].removesuffix(".") + "."
-        return text.replace("rho", "alpha").replace("Raise max_steps", "Raise max_iter")
+        # These estimators have neither option.
+        text = re.sub(r"(, or use|, or|\. Use) penalize_diagonal=True.*", ".", str(message))
+        text = text.replace(", or go on with init=", "")
+        return naming_groups(text.replace("rho", "alpha").replace("Raise max_steps", "Raise max_iter"), groups)
 
     options |= {"zeros": model.zeros, "tol": model.tol, "max_steps": STEPS_PER_ITERATION * int(model.max_iter)}
     with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
@@ -127,10 +129,7 @@ class JointGraphicalLasso(BaseEstimator):
             raise ValueError(f"Group {groups.tolist()[counts.argmin()]!r} has 1 sample, but each needs at least 2.")
         means, covs = zip(*(_moments(self, table[labels == group]) for group in groups), strict=True)
         coupling = coupling_of(self.coupling, self.strength)
-        try:
-            _fit(self, solve_joint, covs, self.alpha, coupling, shares=counts / counts.mean())
-        except NoSolutionError as error:
-            raise NoSolutionError(naming_groups(str(error), groups.tolist())) from None
+        _fit(self, solve_joint, covs, self.alpha, coupling, groups=groups.tolist(), shares=counts / counts.mean())
         self.groups_, self.location_ = groups, np.stack(means)
         return self
 

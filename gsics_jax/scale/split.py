@@ -168,9 +168,8 @@ def solve(call: Call, screen: bool | np.bool_ | Blocks | None) -> Solution:
     problem, is_valid = program.prepare(call)
     if not is_traced(problem):  # Inside `jit`, concrete arguments give a traced problem too.
         on_host, is_sound = is_numpy(problem.cov), placement.to_host(is_valid)
-        bins = blocks.pack(
-            blocks.label(placement.to_host(blocks.links(problem))) if is_sound else np.arange(size), on_host
-        )
+        labels = blocks.label(np.asarray(placement.to_host(blocks.links(problem)))) if is_sound else np.arange(size)
+        bins = blocks.pack(labels, on_host)
         may_not_fit = not memory.fits(
             size, dtype, memory.MATRICES_PER_LEAN_SOLVE if on_host else memory.MATRICES_PER_SOLVE
         )

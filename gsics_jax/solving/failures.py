@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ FLOAT64_HINT = (
     "and pass float64 data."
 )
 BOUND_REMEDY = ", or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
+FAR_APART = 1e3
+"""A joint solve takes many times its usual steps where a variable's variances differ by this factor."""
 
 _diagonal = placement.jit_unless_concrete(diagonal)
 _largest_row_sum = placement.jit_unless_concrete(lambda matrix: abs(matrix).sum(axis=1).max())
@@ -140,16 +142,24 @@ def _diagonal_cure(shortfall: float, is_scalar: bool) -> str:
     return f"a diagonal of rho that is {enough}"
 
 
+class Part(NamedTuple):
+    """One matrix of a joint or latent problem, which takes no bounds."""
+
+    name: str
+    share: float
+    has_scalar_rho: bool
+
+
 def explain_no_solution(
-    cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None, name: str | None = None
+    cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None, part: Part | None = None
 ) -> str:
-    """`name` is that of the matrix in a joint or latent problem, which takes no bounds."""
+    name, share, has_scalar_rho = part or Part("cov", 1, not rho.ndim)
     hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
     is_sharded = partition.layout_of((cov, rho)) is not None
     # No eigenvalue is further from zero than the largest sum of a row.
     shortfall = float(_largest_row_sum(cov)) if is_sharded else _shortfall(np.asarray(cov, float))
-    remedies = _diagonal_cure(shortfall, is_scalar=not rho.ndim) + ("" if name or is_sharded else BOUND_REMEDY)
-    place = f" of {name}" if name else ""
+    remedies = _diagonal_cure(share * shortfall, has_scalar_rho) + ("" if part or is_sharded else BOUND_REMEDY)
+    place = f" of {name}" if part else ""
 
     def names(indices: np.ndarray) -> str:
         shown = [str(i) if labels is None else repr(labels[i]) for i in indices[:8]]
@@ -172,7 +182,7 @@ def explain_no_solution(
             "The problem has no solution: cov is indefinite, or singular along entries that have no penalty, and no "
             f"positive definite matrix lies within rho of it. Use a larger rho, or {remedies}.{hint}"
         )
-    name, balanced = name or "cov", (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
+    balanced = (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
     values, vectors = np.linalg.eigh(balanced)
     if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
         return (
@@ -200,24 +210,37 @@ def explain_unbounded(call: Call, labels: Sequence[Any] | None) -> str:
     call = placement.to_host(dataclasses.replace(call, compiled=False))
     problem: Any = program.prepare(call)[0]
     if isinstance(call.model, Trace):
-        parts = {"cov": (problem.cov, problem.rho)}
+        parts = [("cov", 1, problem.cov, problem.rho)]
         together = "cov is indefinite, and no positive definite matrix lies within both rho and mu of it. Raise mu."
     else:
         rates = [problem.penalty.along(alone).rho for alone in np.eye(len(problem.cov), dtype=problem.cov.dtype)]
-        parts = {f"covs[{k}]": (cov, rates[k] / problem.shares[k]) for k, cov in enumerate(problem.cov)}
+        parts = [(f"covs[{k}]", share, problem.cov[k], rates[k] / share) for k, share in enumerate(problem.shares)]
         together = (
             "the covariances are singular or indefinite in a direction that they share, on which the coupling has no "
             "hold. Use a larger rho, or penalize_diagonal=True."
         )
-    for name, (cov, rho) in parts.items():
+    for name, share, cov, rho in parts:
         if program.run(inputs.call(cov, rho, len(cov), cov.dtype)).status == int(Status.NO_SOLUTION):
-            return explain_no_solution(cov, rho, False, labels, name)
+            return explain_no_solution(cov, rho, False, labels, Part(name, share, not call.rho.ndim))
     return f"The problem has no solution: {together}"
+
+
+def _units_hint(duals: Any) -> str:
+    variances = np.diagonal(np.asarray(duals, float), axis1=1, axis2=2)
+    ratios = variances.max(axis=0) / variances.min(axis=0)
+    worst = variances[:, ratios.argmax()]
+    if not ratios.max() > FAR_APART:
+        return ""
+    return (
+        f" A variance is {ratios.max():.2g} times as large in covs[{worst.argmax()}] as in covs[{worst.argmin()}], "
+        "which slows a joint solve. Put them in the same units, or use correlations."
+    )
 
 
 def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:
     facts = f"with a gap of {float(solution.gap):.3g}, above tol = {tol:.3g}"
     hint = FLOAT64_HINT if solution.gap.dtype == np.float32 else ""
+    hint += _units_hint(solution.dual) if solution.dual.ndim == 3 else ""
     if int(solution.status) == Status.MAX_STEPS:
         return f"The solver reached max_steps = {solution.steps} {facts}. Raise max_steps, or go on with init=.{hint}"
     if has_own_rule:

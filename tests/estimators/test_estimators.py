@@ -27,7 +27,7 @@ TIGHT = {"tol": 1e-9, "enet_tol": 1e-12, "max_iter": 2000}
 NAMES = list("abcdef")
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", sorted(set(estimators.__all__) & set(theirs.__all__)))
 def test_takes_every_argument_of_scikit_learn_with_its_default(name):
     ours, original = (inspect.signature(getattr(module, name)).parameters for module in (estimators, theirs))
     assert list(ours)[: len(original)] == list(original)

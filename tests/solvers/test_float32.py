@@ -98,4 +98,5 @@ def test_the_accurate_residual(size, place):
     exact = matrix.astype(float) @ inverse.astype(float) - identity
     function = accurate.residual if place is np.asarray else jax.jit(accurate.residual)
     error = np.linalg.norm(np.asarray(function(*map(place, (matrix, inverse, identity)))) - exact)
-    assert error < 1e-3 * np.linalg.norm(matrix @ inverse - identity - exact)
+    # The slices have fewer bits where the sums are longer.
+    assert error < 3e-5 * size * np.linalg.norm(matrix @ inverse - identity - exact)

@@ -1,5 +1,7 @@
 """Several graphs at once."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,7 +55,7 @@ def test_full_fusion_is_the_pooled_fit(pairs):
 def test_the_ties_are_exactly_those_of_cvxpy(kind):
     problem = Joint(COVS, penalty(0.03), 0.15 * abs(symmetric(3)), kind, np.ones(4))
     found, (_, expected) = np.asarray(problem.solve().precision), problem.by_cvxpy()
-    is_tied = abs(expected[1:] - expected[:-1]) < 1e-5
+    is_tied = abs(expected[1:] - expected[:-1]) < 1e-4  # CVXPY's own error is some 2e-5.
     assert ((found[1:] == found[:-1]) == is_tied).all() and 0.1 < is_tied[found[1:] != 0].mean() < 0.9
 
 
@@ -64,10 +66,19 @@ def test_a_group_alone_gives_one_pattern():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_units_far_apart(kind):
-    covs = COVS * np.array([1e-3, 1, 1e3, 1])[:, None, None]
+    covs = COVS * np.array([1 / 30, 1, 30, 1])[:, None, None]
     for unit in (1e-12, 1e12):
         problem = Joint(unit * covs, penalty(0.05 * unit), penalty(0.05 * unit), kind, np.ones(4))
-        problem.assert_certified(problem.solve())
+        problem.assert_certified(problem.solve(max_steps=100))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_units_too_far_apart_are_named_with_a_cure(kind):
+    units = np.array([1e-3, 1, 1e3, 1])[:, None, None]
+    problem = Joint(COVS * units, penalty(0.05), penalty(0.05), kind, np.ones(4))
+    with pytest.warns(gs.ConvergenceWarning, match=r"times as large in covs\[2\] as in covs\[0\].*correlations"):
+        solution = problem.solve(max_steps=10)
+    assert problem.true_gap(solution) <= solution.gap
 
 
 def test_a_long_chain():
@@ -122,6 +133,15 @@ def changed(index, value):
 def test_faults(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gs.solve_joint(**{"covs": COVS, "rho": 0.1, "coupling": gs.Group(0.1)} | changes)
+
+
+@pytest.mark.parametrize("share", [0.2, 30])
+def test_the_advice_allows_for_the_share(share):
+    covs, options = changed(1, 2 - np.eye(P)), {"coupling": gs.Group(0.01), "shares": [1, share, 1, 1]}
+    with pytest.raises(ValueError, match="no solution") as caught:
+        gs.solve_joint(covs, 0.01, **options)
+    rho = float(re.search(r"penalize_diagonal=True with a rho of (\S+) or more", str(caught.value))[1])
+    assert gs.solve_joint(covs, rho, penalize_diagonal=True, **options).converged
 
 
 def test_pairs_must_be_known():

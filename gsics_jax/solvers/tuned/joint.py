@@ -39,26 +39,45 @@ so without that a projection on a new one would pull the point off the others.""
 @dataclasses.dataclass(frozen=True)
 class _TiedFace(Face):
     ties: Ties
-    curvature: Stack | None
-    """Of the dual set, which is the reciprocal of the penalty's."""
-    stiffness: Stack | None
-    """The same as a multiple of the objective's."""
     push: Stack
 
     def keep(self, step: Stack) -> Stack:
         return step - self.ties.normal(step)
 
+    def held(self, direction: Stack) -> Stack:
+        return direction + self.push
+
+
+@dataclasses.dataclass(frozen=True)
+class _FlatFace(_TiedFace):
+    give: Stack
+    """How a move back to the face is shared among tied values: mostly to the matrices whose variances are largest."""
+
+    def _onto(self, step: Stack) -> Stack:
+        return step - self.give * self.ties.normal(step)
+
+    def weigh(self, gradient: Stack) -> Stack:
+        return self._onto(self.scale * gradient)
+
+    def softened(self, precondition: Operator) -> Operator:
+        return lambda residual: self._onto(precondition(residual - self.ties.normal(self.give * residual)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _RoundFace(_TiedFace):
+    curvature: Stack
+    """Of the dual set, which is the reciprocal of the penalty's."""
+    stiffness: Stack
+    """The same as a multiple of the objective's."""
+
     def weigh(self, gradient: Stack) -> Stack:
         return self.keep(self.scale * self.keep(gradient))
 
     def bent(self, step: Stack, image: Stack) -> Stack:
-        return image if self.curvature is None else image + self.curvature * step
+        return image + self.curvature * step
 
     def softened(self, precondition: Operator) -> Operator:
-        return precondition if self.stiffness is None else self.ties.softened(precondition, self.stiffness)
-
-    def held(self, direction: Stack) -> Stack:
-        return direction + self.push
+        return self.ties.softened(precondition, self.stiffness)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,13 +122,13 @@ class _Stacked(LogDeterminant):
         ties, rest = self.box.penalty.ties(sparse), precision - sparse
         scale = self.shares * outer(1 / diagonal(precision))
         hold = HOLD * scale.mean(axis=0, keepdims=True) * sparse
-        curvature = stiffness = None
-        if ties.bend is not None:
-            curvature, hold = xp.where(ties.bend > 0, 1 / ties.bend, 0), xp.where(ties.bend == 0, hold, 0)
-            stiffness = curvature * scale
-            scale = scale / (1 + stiffness)
-        error = inner(scale * rest, rest) / 2
-        return _TiedFace(~ties.support, scale, error, ties, curvature, stiffness, probe * rest + hold)
+        if ties.bend is None:
+            give = xp.where(ties.support, scale / ties.normal(scale), 0)
+            return _FlatFace(~ties.support, scale, inner(scale * rest, rest) / 2, ties, probe * rest + hold, give)
+        curvature, push = xp.where(ties.bend > 0, 1 / ties.bend, 0), probe * rest + xp.where(ties.bend == 0, hold, 0)
+        stiffness = curvature * scale
+        scale = scale / (1 + stiffness)
+        return _RoundFace(~ties.support, scale, inner(scale * rest, rest) / 2, ties, push, curvature, stiffness)
 
     def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         apply, precondition = super().curvature(point, face, is_damped)
