@@ -23,11 +23,11 @@ MOST_ROUGH_STEPS = 300
 """A float32 solve that needs more is too ill-conditioned for that dtype."""
 ROUGH_RTOL = 2e-6
 """What one round of CG in float32 is good for."""
-RTOL_PER_ERROR = 0.1
+RTOL_PER_ERROR = 0.5
 """A gap of `tol` leaves an error of about `sqrt(tol / p)` in the solution. The residual is to be this share of that."""
 SMALL_RTOLS = {"float32": 1e-5, "float64": 1e-11}
 """A small solve ends with Newton steps and is as a rule far better than `tol`, and its linear solve is cheap."""
-RTOL_RANGES = {"float32": (1e-5, 1e-4), "float64": (1e-10, 4e-6)}
+RTOL_RANGES = {"float32": (1e-5, 3e-4), "float64": (1e-10, 2e-5)}
 """From what rounding allows, to what the default `tol` calls for."""
 
 System = Callable[[Any], tuple[Operator, Operator]]

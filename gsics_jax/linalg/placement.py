@@ -12,7 +12,7 @@ from jax.core import Tracer
 
 from . import partition, platform
 from .basic import is_numpy
-from .host import arrays, dense
+from .host import arrays, threads
 
 T = TypeVar("T")
 
@@ -99,7 +99,7 @@ def to_device(tree: T, like: Any = None) -> T:
 
 
 def _on_host(function: Callable[..., Any], arguments: Any) -> Any:
-    with dense.computing(max(max(np.shape(leaf)[-1:], default=0) for leaf in jax.tree.leaves(arguments))):
+    with threads.computing(max(max(np.shape(leaf)[-1:], default=0) for leaf in jax.tree.leaves(arguments))):
         return function(*arguments)
 
 

@@ -93,6 +93,7 @@ def solve_each(
 ) -> Iterator[tuple[Solution, Solution]]:
     """Each bin's solution on the host, and its numbers. The next solve runs while the host handles the last."""
     running = collections.deque()
+    call = call.with_stop(expected_solves=max(call.settings.stop.expected_solves, len(bins)))
 
     def collect() -> tuple[Solution, Solution]:
         part, restricted, bin = running.popleft()

@@ -16,7 +16,7 @@ from .. import program
 from ..data.statistics import log_likelihood
 from ..linalg import loops, placement
 from ..linalg.basic import Count, Matrix, Scalar, Vector
-from ..linalg.host import dense
+from ..linalg.host import threads
 from . import warm
 from .family import Family
 
@@ -100,7 +100,7 @@ def least_ebics(family: Family, tasks: Iterable[Task]) -> Iterator[Estimate | No
 
     def walks(tasks: Iterator[Task]) -> Iterator[_Walked]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with dense.computing(family.size), ThreadPoolExecutor(cores) as pool:
+        with threads.computing(family.size), ThreadPoolExecutor(cores) as pool:
             # The first runs alone, so that it compiles once. Meanwhile the next are drawn.
             running = collections.deque([pool.submit(walk, next(tasks), 0)])
             drawn = []

@@ -20,12 +20,14 @@ State = TypeVar("State")
 RUNNING = -1
 ERROR_RECORD = 0.7
 """An error sets a record if it is below this share of the last one, which noise seldom manages."""
+USUAL_SOLVES = 12
+"""What a caller who does not say is taken to have in store, since `solve` is called in loops as well as once."""
 
 
 class Stop(NamedTuple):
     tol: Scalar
     max_steps: Count
-    expected_solves: int = 1
+    expected_solves: int = USUAL_SOLVES
     """How many solves of this size the caller has in store, which tells the host whether a kernel repays compiling."""
     has_room: bool = True
     """Whether memory holds the dense ascent. On the host, a large solve may have room for the sweeps alone."""

@@ -1,17 +1,11 @@
 """BLAS and LAPACK, all through SciPy: NumPy has its own copy of OpenBLAS, and the threads of the two would compete."""
 
-import contextlib
 import functools
-import threading
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from threadpoolctl import ThreadpoolController
 
-THREADS_FROM_SIZE = 300
-"""Below this size a second thread gains nothing, and costs much if its core is busy."""
 MIRROR_TILE = 256
 """Two square tiles of this side stay in the cache."""
 
@@ -68,45 +62,3 @@ def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not failure:
             return values, vectors
     return np.full(len(matrix), np.nan, matrix.dtype), np.eye(len(matrix), dtype=matrix.dtype)
-
-
-class _OneThread:
-    """The setting is global, so of several solves at once the first makes it and the last restores it."""
-
-    def __init__(self):
-        self.lock, self.users, self.former = threading.Lock(), 0, []
-
-    @functools.cached_property
-    def libraries(self) -> list[Any]:
-        return ThreadpoolController().select(user_api="blas").lib_controllers
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.former = [library.get_num_threads() for library in self.libraries]
-                for library in self.libraries:
-                    library.set_num_threads(1)
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            for library, count in zip(self.libraries, self.former, strict=True) if not self.users else ():
-                library.set_num_threads(count)
-
-
-_ONE_THREAD = _OneThread()
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Once it has freed a block this large, glibc reuses smaller ones, and does not fault in new pages for each."""
-    np.empty(31 << 20, np.uint8)
-
-
-@contextlib.contextmanager
-def computing(size: int) -> Iterator[None]:
-    """The setting for work on matrices of this size. As under JAX, infinities and NaN are values and not events."""
-    _keep_freed_memory()
-    with np.errstate(all="ignore"), _ONE_THREAD if size < THREADS_FROM_SIZE else contextlib.nullcontext():
-        yield

@@ -1,29 +1,38 @@
 """Elementwise functions of large matrices, a few rows or the listed entries at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from . import arrays, sparse
+from . import arrays, sparse, threads
 
 TILES_FROM = 600**2
 """The entries from which the temporaries of whole matrices leave the cache."""
 TILE = 2**15
 """The entries of a tile: its temporaries stay in the cache, and NumPy's cost for a call is small beside the work."""
+SHARED_TILE = 2**17
+"""The same where threads share the pass, and take turns at Python's lock between two calls."""
 LISTED_SHARE = 0.12
 """Up to this share of the entries, gathering them takes less time than some passes over all."""
 FEWEST_ROWS = 16
 """A tile of a transposed matrix then reads whole cache lines."""
 
 
-def _tiles(operands: tuple[Any, ...]) -> Iterator[tuple[slice, list[Any]]]:
+def _on_tiles(function: Callable[..., Any], operands: tuple[Any, ...]) -> list[Any]:
+    """`function` of a tile's rows, and of its part of each operand."""
     height, width = operands[0].shape
-    step = max(TILE // width, FEWEST_ROWS)
+    step = max((SHARED_TILE if height * width >= threads.SHARED_FROM else TILE) // width, FEWEST_ROWS)
     is_cut = [np.ndim(operand) == 2 and len(operand) == height for operand in operands]
-    for start in range(0, height, step):
+
+    def on_tile(start: int) -> Any:
         rows = slice(start, start + step)
-        yield rows, [_row_major(one[rows]) if cut else one for one, cut in zip(operands, is_cut, strict=True)]
+        return function(
+            rows, *(_row_major(one[rows]) if cut else one for one, cut in zip(operands, is_cut, strict=True))
+        )
+
+    return threads.each(on_tile, range(0, height, step), height * width)
 
 
 def _row_major(tile: np.ndarray) -> np.ndarray:
@@ -54,14 +63,15 @@ def entrywise(function: Callable[..., Any], operands: tuple[Any, ...], is_sparse
         return result
     if not _is_large(operands[0]):
         return function(*operands)
-    results, parts = [], None
-    for rows, tiles in _tiles(operands):
-        parts = function(*tiles)
-        listed = parts if isinstance(parts, tuple) else (parts,)
-        results = results or [arrays.aligned(shape, part.dtype, np.empty) for part in listed]
-        for result, part in zip(results, listed, strict=True):
+    corner = function(*(operand[:1, :1] if np.ndim(operand) == 2 else operand for operand in operands))
+    results = jax.tree.map(lambda part: arrays.aligned(shape, part.dtype, np.empty), corner)
+
+    def fill(rows: slice, *tiles: Any) -> None:
+        for result, part in zip(jax.tree.leaves(results), jax.tree.leaves(function(*tiles)), strict=True):
             result[rows] = part
-    return tuple(results) if isinstance(parts, tuple) else results[0]
+
+    _on_tiles(fill, operands)
+    return results
 
 
 def patched(matrix: np.ndarray, is_due: np.ndarray, function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
@@ -76,4 +86,4 @@ def reduce(ufunc: np.ufunc, function: Callable[..., Any], operands: tuple[Any, .
         return ufunc.reduce(function(*_gathered(operands, places)))
     if not _is_large(operands[0]):
         return ufunc.reduce(function(*operands), None)
-    return ufunc.reduce([ufunc.reduce(function(*tiles), None) for _, tiles in _tiles(operands)])
+    return ufunc.reduce(_on_tiles(lambda _, *tiles: ufunc.reduce(function(*tiles), None), operands))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from . import arrays, dense
+from . import arrays, dense, threads
 
 SPARSE_FROM_SIZE = 200
 """Below this size, listing the entries costs more than it saves."""
@@ -36,8 +36,11 @@ def _compressed(matrix: np.ndarray) -> Any:
 
 def _times(left: Any, right: np.ndarray, out: np.ndarray) -> np.ndarray:
     width = max(PANEL_BYTES // (len(right) * right.itemsize), 64)
-    for start in range(0, right.shape[1], width):
+
+    def fill(start: int) -> None:
         out[:, start : start + width] = left @ right[:, start : start + width]
+
+    threads.each(fill, range(0, right.shape[1], width), right.size)
     return out
 
 

@@ -53,7 +53,7 @@ REMAINING_BUDGET = 1.5
 SWEEPS_TO_JUDGE = 3
 """The first sweeps say little of the later ones' rate."""
 HOST_WORK_TO_COMPILE = 200_000
-"""Small solves on the host repay the half second that the sweep takes to compile once their p^2 add up to this."""
+"""Solves on the host repay the half second that the sweep takes to compile once their p^2 add up to this."""
 HOST_SWEEPS_FROM_SIZE = 40
 """Below this size a step on the host costs little more than the call to a sweep."""
 HANDOVER_GAP = 5e-8
@@ -203,7 +203,5 @@ def run_if_it_pays(problem: Problem, stop: Stop, guess: Guess | None, progress: 
     run, skip = functools.partial(_run, problem, stop, guess, progress), lambda: (Swept.nothing(problem), progress)
     if not is_numpy(problem.cov):
         return loops.on_cpu(run, skip, (problem, progress))
-    is_repaid = (
-        problem.size >= HOST_SWEEPS_FROM_SIZE and int(stop.expected_solves) * problem.size**2 >= HOST_WORK_TO_COMPILE
-    )
-    return run() if progress.status == RUNNING and (is_repaid or problem.size >= FLOAT32_FROM_SIZE) else skip()
+    is_repaid = int(stop.expected_solves) * problem.size**2 >= HOST_WORK_TO_COMPILE or not stop.has_room
+    return run() if progress.status == RUNNING and problem.size >= HOST_SWEEPS_FROM_SIZE and is_repaid else skip()
