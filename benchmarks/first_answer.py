@@ -20,8 +20,8 @@ from benchmarks.processes import add_options, measure, run_python
 from benchmarks.speed import ACCURACY, is_scalar, time_peer
 
 SIZES = (13, 50, 100, 128, 240, 400, 600, 1000)
-SKLEARN_LIMIT = 10
-"""The seconds after which scikit-learn is stopped."""
+PEER_LIMIT = 20
+"""The seconds after which a peer is stopped."""
 
 
 def beside(baseline, now, before):
@@ -64,7 +64,8 @@ def peers(baseline):
         ours, times = measure(code, **inputs), []
         for name in names:
             # A peer that is slower than the fastest so far need not finish.
-            times.append(time_peer(PEERS[name], cov, rho, is_accurate, min([6, *(2 * one.seconds for one in times)])))
+            limit = min([PEER_LIMIT, *(1.5 * one.seconds for one in times)])
+            times.append(time_peer(PEERS[name], cov, rho, is_accurate, limit))
         ratios.append(min(times).seconds / ours)
         compared = beside(baseline, ours, lambda inputs=inputs: measure(code, baseline, **inputs))
         print_row(case, ours, *times, f"{min(times).note} {ratios[-1]:.3g}".strip(), *compared)
@@ -78,7 +79,7 @@ def estimators(_):
         for size in (10, 25, 60, 140, 250, 450):
             code = "from {} import *\nresult = seconds(lambda: " + estimator + ".fit(samples).precision_)"
             ours = measure(code.format("gsics_jax.estimators"), samples=table(size))
-            limit = max(SKLEARN_LIMIT, 4 * ours)
+            limit = max(PEER_LIMIT, 5 * ours)
             try:
                 theirs, note = measure(code.format("sklearn.covariance"), samples=table(size), timeout=limit + 3), ""
             except subprocess.TimeoutExpired:

@@ -20,8 +20,8 @@ def correlation(size, seed=0):
     return np.corrcoef(table(size, seed).T)
 
 
-def chain(size, count=500):
-    samples = np.random.default_rng(size).standard_normal((size, count))
+def chain(size, count=500, seed=0):
+    samples = np.random.default_rng(size + seed).standard_normal((size, count))
     for variable in range(1, size):
         samples[variable] += 0.5 * samples[variable - 1]
     return standardised(samples.T)

@@ -1,6 +1,6 @@
-"""What a gradient costs in time and memory, and how it compares with cvxpylayers and with unrolling.
+"""The memory of a gradient, and how it compares with cvxpylayers and with unrolling.
 
-    python -m benchmarks.gradients [memory] [cost] [cvxpylayers] [unrolled]
+    python -m benchmarks.gradients [memory] [cvxpylayers] [unrolled]
 
 The loss is a held-out likelihood, and the gradient is in `cov` and a matrix `rho`, in float64.
 """
@@ -36,7 +36,6 @@ def loss(cov, rho, validation, tol):
     return peers.held_out_loss(solution.precision, validation), solution
 
 
-value = jax.jit(loss)
 value_and_grad = jax.jit(jax.value_and_grad(loss, argnums=(0, 1), has_aux=True))
 
 
@@ -49,36 +48,6 @@ def first_stocks(cases, size):
     """Correlations of the first half of the days, rho = 0.1, and those of the second half."""
     train, validation = map(cases.correlation, np.array_split(cases.stock_returns()[:, :size], 2))
     return tuple(map(jnp.asarray, (*cases.off_diagonal(train, 0.1), validation)))
-
-
-def cost(cases):
-    returns = cases.stock_returns()
-    problem = tuple(map(jnp.asarray, (*cases.SPEED["stocks-0.1"](), cases.correlation(returns[len(returns) // 2 :]))))
-    exact = exact_gradient(problem)
-    product = partial(jax.jit(jnp.matmul), problem[0], problem[2])
-    value(*problem, TOLS[0])
-    print_header(
-        "stocks-0.1: tol / p",
-        "error at the returned X",
-        "error against the optimum",
-        "solve (s)",
-        "gradient adds (s)",
-        "in products",
-        "in solves",
-    )
-    for tol in (1e-9, 1e-13):
-        (_, solution), gradient = value_and_grad(*problem, tol)
-        # Interleaved, so that a drift in the machine's speed reaches all three alike.
-        rounds = [
-            (median_seconds(product, 15), *(timed(partial(f, *problem, tol))[0] for f in (value, value_and_grad)))
-            for _ in range(5)
-        ]
-        one_product, solve, both = map(statistics.median, zip(*rounds, strict=True))
-        at_returned = peers.gradient_error(gradient, peers.scipy_gradient(solution.precision, problem[2]))
-        added = both - solve
-        print_row(
-            tol, at_returned, peers.gradient_error(gradient, exact), solve, added, added / one_product, added / solve
-        )
 
 
 def peak_of_one_gradient():
@@ -143,7 +112,7 @@ def unrolled(cases):
 def main():
     jax.config.update("jax_enable_x64", True)
     # Memory comes first: a child's peak starts from its parent's size.
-    parts = {"memory": memory, "cost": cost, "cvxpylayers": cvxpylayers, "unrolled": unrolled}
+    parts = {"memory": memory, "cvxpylayers": cvxpylayers, "unrolled": unrolled}
     if unknown := set(sys.argv[1:]) - set(parts):
         raise SystemExit(f"Unknown part {unknown.pop()!r}: choose from {', '.join(parts)}.")
     cases = require_cases()

@@ -20,8 +20,8 @@ from benchmarks.speed import ACCURACY, Time
 GENES = {"riboflavin": (0.72, 0.5), "srbct": (0.59, 0.36)}
 """Riboflavin has no connected graph that is much sparser than its first."""
 GENERATED = {"chain": (0.16, 0.13), "random_graph": (0.17, 0.13)}
-SLOWER = 4
-"""A peer is stopped once it has taken this many times as long as gs.solve."""
+SLOWER, LEAST_LIMIT = 5, 60
+"""A peer is stopped once it has taken this many times as long as gs.solve, but not before so many seconds."""
 
 SOLVE = """
 before = megabytes("VmRSS")
@@ -108,9 +108,9 @@ def peers(only):
     print_header("data", "p", "rho", "edges a variable", "largest block", "bytes / p²", "gsics_jax", *names, "ratio")
     for name, samples, rho in (problem for problem in problems() if any(part in problem[0] for part in only)):
         ours, peak, edges, largest, reached = measure(SOLVE, samples=samples, rho=rho, tol=ACCURACY)
-        times = []
+        times, limit = [], max(SLOWER * ours, LEAST_LIMIT)
         for peer in names:
-            times.append(time_peer(peer, samples, rho, reached, min([SLOWER * ours, *(one.seconds for one in times)])))
+            times.append(time_peer(peer, samples, rho, reached, min([limit, *(one.seconds for one in times)])))
         fastest = min(times, default=Time(np.nan))
         ratios.append(fastest.seconds / ours)
         print_row(

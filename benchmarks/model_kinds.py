@@ -8,7 +8,7 @@ import functools
 import numpy as np
 
 from benchmarks import kinds
-from tests.reference_models import Joint, Latent, Signed
+from tests.reference_models import Bounded, Joint, Latent, Signed
 
 
 def _off_diagonal(size):
@@ -18,6 +18,10 @@ def _off_diagonal(size):
 def plain(kind, rng, size):
     cov, rho, is_solvable = kind(rng, size)
     return Signed(cov, rho), is_solvable
+
+
+def conditioned(has_bounds, rng, size):
+    return Bounded(*kinds.conditioned(rng, size, has_bounds)), True
 
 
 def signed(kind, rng, size):
@@ -98,6 +102,7 @@ def _from_plain(build):
 
 MODELS = {
     "plain": _from_plain(plain),
+    "conditioned": {name: functools.partial(conditioned, name == "bounds") for name in ("no bounds", "bounds")},
     "signs": _from_plain(signed) | {"MTP2": mtp2, "MTP2 with twins": functools.partial(mtp2, has_twins=True)},
     "joint": _from_plain(joint)
     | {"coupling alone": coupling_alone, "shared null direction": functools.partial(coupling_alone, is_solvable=False)},

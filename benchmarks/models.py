@@ -9,6 +9,7 @@ import warnings
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gsics_jax as gs
 from benchmarks.common import machine, print_header, print_row, require_cases, shared_models, timed
@@ -109,8 +110,11 @@ def _compare(ours, peer, objective, size, repeats):
     if peer is None:
         return default_seconds, seconds, int(solution.steps), "", "", ""
     with _quiet():
-        steps = _fewest_steps(*peer, is_accurate)
-        peer_seconds = _seconds(lambda: peer[1](steps), repeats)
+        with threadpool_limits(1):
+            steps = _fewest_steps(*peer, is_accurate)
+            alone = _seconds(lambda: peer[1](steps), repeats)
+        # On small matrices more threads slow it down, so it gets the better of the two.
+        peer_seconds = min(alone, _seconds(lambda: peer[1](steps), repeats))
     return default_seconds, seconds, int(solution.steps), peer_seconds, steps, peer_seconds / seconds
 
 

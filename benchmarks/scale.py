@@ -1,4 +1,4 @@
-"""Tiny batches, the first call, peak memory, and a table too wide for a dense matrix. Each runs in a new process."""
+"""Tiny batches, the memory of a compiled solve, and a table too wide for a dense matrix. Each runs in a new process."""
 
 import argparse
 import resource
@@ -12,6 +12,7 @@ import numpy as np
 
 import gsics_jax as gs
 from benchmarks.common import machine, median_seconds, timed
+from benchmarks.generated import chain
 from benchmarks.peers import sklearn_precision
 from tests.reference import objective
 
@@ -20,15 +21,8 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def chain_covariance(size, samples, seed=0):
-    table = np.random.default_rng(seed).standard_normal((samples, size))
-    for column in range(1, size):
-        table[:, column] += 0.5 * table[:, column - 1]
-    return table.T @ table / samples
-
-
 def batch():
-    covs, rho = np.stack([chain_covariance(20, 50, seed) for seed in range(1000)]), 0.1
+    covs, rho = np.stack([np.corrcoef(chain(20, 50, seed).T) for seed in range(1000)]), 0.1
     solve = jax.jit(jax.vmap(lambda cov: gs.solve(cov, rho, tol=2e-5)))
     ours, solutions = median_seconds(lambda: solve(covs)), solve(covs)
     assert solutions.converged.all()
@@ -46,15 +40,10 @@ def batch():
     print(f"  ratio {theirs / ours:.1f}")
 
 
-def first_call():
-    cov = chain_covariance(100, 200)
-    print(f"The first call at p = 100: {timed(lambda: gs.solve(cov, 0.1))[0]:.2f} s")
-
-
 def memory(size):
     """The allocation is XLA's own count. The process's peak hides small sizes behind the compiler's."""
     size = int(size)
-    cov = chain_covariance(size, size // 2)
+    cov = np.corrcoef(chain(size, size // 2).T)
     solve = jax.jit(lambda cov: gs.solve(cov, 0.15)).lower(cov).compile()
     plan = solve.memory_analysis()
     planned = (plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes) / cov.nbytes
@@ -73,8 +62,8 @@ def wide():
     print(f"{solution}: {seconds:.1f} s, peak {peak_bytes() / 1e9:.2f} GB")
 
 
-PARTS = {"batch": batch, "first-call": first_call, "memory": memory, "wide": wide}
-EVERYTHING = ["batch", *["first-call"] * 3, "memory 300", "memory 1000", "memory 3000", "wide"]
+PARTS = {"batch": batch, "memory": memory, "wide": wide}
+EVERYTHING = ["batch", "memory 1000", "memory 3000", "wide"]
 
 
 def main():

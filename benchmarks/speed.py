@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 import gsics_jax as gs
-from benchmarks.common import machine, median_seconds, print_header, print_row, require_cases, timed
+from benchmarks.common import machine, median_seconds, print_header, print_row, require_cases
+from benchmarks.generated import correlation
 from benchmarks.peers import PEERS, r_blas
-from gsics_jax.linalg.basic import matmul
+from tests.reference import ceiling, objective
 
 ACCURACY = 1e-6
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
@@ -52,6 +53,23 @@ def split_cases(cases):
     return {f"{name}-{rho}": whole(name, rho) for name, rho in [("riboflavin", 0.9), ("srbct", 0.75), ("colon", 0.92)]}
 
 
+def generated_cases():
+    def drawn(size, rho):
+        return correlation(size), rho * (1 - np.eye(size))
+
+    return {
+        f"drawn{size}-{rho}": functools.partial(drawn, size, rho) for size in (400, 1000) for rho in (0.3, 0.1, 0.03)
+    }
+
+
+SETS = {
+    "speed": lambda: require_cases().SPEED,
+    "other": lambda: other_cases(require_cases()),
+    "split": lambda: split_cases(require_cases()),
+    "generated": generated_cases,
+}
+
+
 def is_scalar(rho):
     return np.array_equal(rho, rho[0, 1] * (1 - np.eye(len(rho)))) if np.isfinite(rho).all() else False
 
@@ -78,50 +96,48 @@ def time_peer(peer, cov, rho, is_accurate, limit):
     return Time(np.inf, note)
 
 
-def compare(cases, name, cov, rho, peers, limit):
+def compare(name, cov, rho, peers, limit):
     size = len(cov)
     penalty = rho[0, 1] if is_scalar(rho) else rho
-
-    def solve():
-        return gs.solve(cov, penalty, tol=ACCURACY * size)
-
-    first, solution = timed(solve)
-    ours = median_seconds(solve)
-    optimum = cases.OPTIMA.get(name) or cases.upper_bound(cov, rho, gs.solve(cov, penalty).dual)
+    optimum = ceiling(cov, rho, gs.solve(cov, penalty).dual)
 
     def is_accurate(precision):
-        return optimum - cases.objective(cov, rho, precision) <= ACCURACY * size
+        try:
+            return optimum - objective(cov, rho, precision) <= ACCURACY * size
+        except np.linalg.LinAlgError:
+            return False
 
-    if not is_accurate(solution.precision):
-        raise RuntimeError(f"gs.solve missed the accuracy on {name}.")
-    on_device, product = jax.device_put(cov), jax.jit(matmul)
-    one_product = median_seconds(lambda: product(on_device, on_device))
-    limit = max(limit, 2 * ALWAYS_MEASURED * ours)
+    ours = []
+    for compiled in (False, True):
+        solve = functools.partial(gs.solve, cov, penalty, tol=ACCURACY * size, compiled=compiled)
+        ours.append(median_seconds(solve))
+        if not is_accurate(solve().precision):
+            raise RuntimeError(f"gs.solve missed the accuracy on {name}.")
+    limit = max(limit, 2 * ALWAYS_MEASURED * ours[1])
     times = {peer: time_peer(PEERS[peer], cov, rho, is_accurate, limit) for peer in peers}
     fastest = min(times.values(), default=Time(np.nan))
-    ratio = Time(fastest.seconds / ours, fastest.note)
-    print_row(name, size, ours, ours / one_product, f"{max(first - ours, 0):.1f}", *times.values(), ratio)
+    ratio = Time(fastest.seconds / ours[1], fastest.note)
+    print_row(name, size, *ours, *times.values(), ratio)
     return ratio.seconds
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--set", choices=["speed", "other", "split"], default="speed")
+    parser.add_argument("--set", choices=SETS, default="speed")
     parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the cases to run")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--limit", type=float, default=30, help="seconds after which a peer is stopped")
     options = parser.parse_args()
-    cases = require_cases()
     jax.config.update("jax_enable_x64", True)
     peers = [name for name in options.peers if PEERS[name].is_installed()]
     print(f"{machine()}. Missing peers: {', '.join(name for name in options.peers if name not in peers) or 'none'}.")
     if {"glassoFast", "QUIC", "glasso"} & set(peers):
         print(f"R's BLAS: {r_blas()}")
 
-    problems = {"speed": cases.SPEED, "other": other_cases(cases), "split": split_cases(cases)}[options.set]
-    print_header("case", "p", "gsics_jax", "in products", "compile", *peers, "fastest peer / gsics_jax")
+    problems = SETS[options.set]()
+    print_header("case", "p", "plain", "compiled", *peers, "fastest peer / compiled")
     ratios = [
-        compare(cases, name, *build(), peers, options.limit)
+        compare(name, *build(), peers, options.limit)
         for name, build in problems.items()
         if any(part in name for part in options.only)
     ]

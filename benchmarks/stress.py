@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import contextlib
 import time
 import warnings
 
@@ -58,6 +59,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
     parser.add_argument("--model", default="plain", choices=list(MODELS))
+    parser.add_argument("--way", default="host", choices=["host", "compiled", "accelerator"])
     parser.add_argument("--largest", type=int, default=max(SIZES), help="The cap on the number of variables.")
     parser.add_argument("--no-sklearn", action="store_true")
     options = parser.parse_args()
@@ -69,7 +71,9 @@ def main():
         kind, rng = list(kinds)[index % len(kinds)], np.random.default_rng([options.seed, index])
         problem, is_solvable = kinds[kind](rng, min(rng.choice(SIZES, p=SIZE_SHARES), options.largest))
         start = time.perf_counter()
-        solution = jax.block_until_ready(problem.solve(options.dtype, throw=False))
+        with gs.accelerator_branch() if options.way == "accelerator" else contextlib.nullcontext():
+            solution = problem.solve(options.dtype, throw=False, compiled=options.way == "compiled")
+        jax.block_until_ready(solution)
         slowest = max(slowest, time.perf_counter() - start)
         verdict, cov, rho = judge(solution, problem, is_solvable), problem.cov, problem.rho
         tallies[kind].update(["problems", verdict])

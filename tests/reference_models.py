@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import gsics_jax as gs
+from tests import reference
 
 
 def _logdet(matrix):
@@ -57,6 +58,24 @@ class Model:
         rounding, eps = self.own_rounding(solution), np.finfo(solution.gap.dtype).eps
         assert -rounding <= self.true_gap(solution) <= float(solution.gap) + rounding
         assert abs(float(solution.objective) - self.objective(solution)) <= rounding * eps / 2e-17
+
+
+@dataclasses.dataclass
+class Bounded(Model):
+    bounds: Any = None
+
+    def solve(self, dtype=float, **options):
+        return gs.solve(self.cov.astype(dtype), self.rho, bounds=self.bounds, **options)
+
+    def objective(self, solution):
+        """Minus infinity if the matrix is outside the bounds by more than its own rounding."""
+        values, (lower, upper) = np.linalg.eigvalsh(np.asarray(solution.precision, float)), self.bounds or (0, np.inf)
+        rounding = max(3 * np.finfo(solution.gap.dtype).eps, 1e-13) * values[-1]
+        is_inside = lower - rounding <= values[0] and values[-1] <= upper + rounding
+        return reference.objective(self.cov, self.rho, solution.precision) if is_inside else -np.inf
+
+    def ceiling(self, dual):
+        return reference.ceiling(self.cov, self.rho, dual, self.bounds or (0, np.inf))
 
 
 @dataclasses.dataclass

@@ -9,7 +9,8 @@ from gsics_jax.cli.commands import gsics
 
 MODULES = ["", ".data", ".learning", ".instances", ".estimators", ".plot", ".export"]
 INTERNAL = {"default_max_steps", "default_tol", "run", "begin", "adapt", "advance"}
-"""How the package drives a solver object."""
+INTERNAL |= {"size", "shrink", "survives", "ties"}
+"""How the package drives a solver object, and a coupling."""
 
 
 def arguments(function):

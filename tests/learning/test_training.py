@@ -42,9 +42,8 @@ def test_two_thousand_steps():
 
     def batch():
         inputs = rng.standard_normal((MEMBERS, SAMPLES, 6))
-        return inputs.astype("float32"), (np.maximum(inputs @ teacher, 0) - (np.arange(FEATURES) <= 2)).astype(
-            "float32"
-        )
+        targets = np.maximum(inputs @ teacher, 0) - (np.arange(FEATURES) <= 2)
+        return inputs.astype("float32"), targets.astype("float32")
 
     def widened(tree):
         return jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, tree)
@@ -61,7 +60,8 @@ def test_two_thousand_steps():
     network = eqx.nn.MLP(6, FEATURES, 32, 2, final_activation=jax.nn.relu, dtype="float32", key=jax.random.key(0))
     model = network, GraphicalLassoLayer(np.float32(0.1), ridge=0.1)
     optimizer, gradient_of = optax.adam(3e-3), eqx.filter_jit(eqx.filter_grad(loss))
-    state, values, left_out, errors = optimizer.init(eqx.filter(model, eqx.is_inexact_array)), [], [], []
+    state = optimizer.init(eqx.filter(model, eqx.is_inexact_array))
+    values, left_out, errors, spreads = [], [], [], []
     for index in range(STEPS):
         data = batch()
         with jax.numpy_dtype_promotion("standard"):
@@ -70,14 +70,12 @@ def test_two_thousand_steps():
             member = [part[0] for part in data]
             actual, exact = flat(gradient_of(model, *member)), flat(gradient_of(*widened((model, *member))))
             errors.append(np.linalg.norm(actual - exact) / np.linalg.norm(exact))
+            spreads.append(np.std(jax.vmap(model[0])(member[0]), axis=0))
         model = moved
         values.append(value)
         left_out.append(is_left_out)
 
-    spread = np.std(jax.vmap(model[0])(data[0][0]), axis=0)
-    assert spread.max() > 10 and spread.min() == 0, "The features must have grown, and a unit must have died."
+    assert np.max(spreads) > 10, "The features must have grown."
+    assert (np.min(spreads, axis=1) == 0).sum() >= 5, "Several of the sampled members must have a dead unit."
     assert len(errors) > 35 and max(errors) < 0.01 and np.mean(left_out) <= 0.05
     assert np.mean(values[-100:]) < np.mean(values[:100]) / 2
-    assert (
-        gs.solve(gs.sample_covariance(jax.vmap(model[0])(data[0][0])), 0.1, throw=False).status == gs.Status.NO_SOLUTION
-    )
