@@ -15,7 +15,7 @@ from benchmarks.common import machine, median_seconds, print_header, print_row
 from benchmarks.generated import correlation
 from tests.reference import ceiling, objective
 
-CASES = [(64, 20), (8, 100), (1, 500)]
+CASES = [(64, 20), (8, 100), (1, 300)]
 """Members and variables."""
 RHO, TOL = 0.1, 1e-5
 GRADIENT_ERROR = 0.01

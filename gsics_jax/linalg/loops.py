@@ -76,6 +76,17 @@ def when(condition: Flag, branch: Callable[[], T], otherwise: Callable[[], T]) -
     return cond(_for_any_member(condition), lambda: select(condition, branch(), otherwise()), otherwise, condition)
 
 
+def when_seldom(*cases: tuple[Flag, Callable[[], Any], Callable[[], Any]]) -> list[Any]:
+    """`when` for each case. On a GPU the usual step, which needs none of them, makes one trip to the host for all."""
+
+    def each() -> list[Any]:
+        return [when(*case) for case in cases]
+
+    if is_numpy(cases[0][0]) or not expects_accelerator():
+        return each()
+    return when(jnp.stack([case[0] for case in cases]).any(), each, lambda: [case[2]() for case in cases])
+
+
 def _replace_if(condition: Flag, branch: Callable[[], T], otherwise: T) -> T:
     return while_loop(lambda carry: carry[0], lambda _: (jnp.array(False), branch()), (condition, otherwise))[1]
 

@@ -7,7 +7,6 @@ import numpy as np
 import optax
 import pytest
 
-import gsics_jax as gs
 from gsics_jax.learning import GraphicalLassoLayer, mean_value_and_grad
 from tests.reference import assert_valid, penalty, samples
 

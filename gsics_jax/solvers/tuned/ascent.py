@@ -4,7 +4,7 @@ Each step searches along one direction and prepares the next. The first step loo
 way, so the program holds a single factorisation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...linalg import loops
 from ...linalg.basic import (
@@ -145,7 +145,12 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     is_feasible = trial.is_accepted & (shift == 0)
     estimate = error * state.gap_per_error
     is_due = is_feasible & ((estimate <= tol) | (error < SUDDEN_FALL * state.records.lowest_error) & ~is_restart)
-    gap, floor = loops.when(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))
+    unshifted = xp.zeros_like(shift), xp.bool_(False)
+    checks: list[Any] = [(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))]
+    if can_shift:
+        assert isinstance(landscape, LogDeterminant)
+        checks.append((shift > 0, lambda: first_phase.inspect(landscape, point, shift), lambda: unshifted))
+    (gap, floor), (drop, is_unbounded), *_ = *loops.when_seldom(*checks), unshifted
     is_tight = (tol <= TIGHT_TOL * size) & (tol.dtype == xp.float64)
     may_end = is_due & ~(is_tight & (error > OVERSHOOT * xp.maximum(tol, floor)))
     is_done = (may_end & (gap <= tol) & (gap < xp.inf)) | (is_feasible & landscape.is_outdated(point, error))
@@ -156,13 +161,6 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
     is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
     is_stuck |= (state.drop > 0) & (trial.length < LEAST_DROP)
     is_stuck |= state.switch.long_solves > MOST_LONG_SOLVES
-
-    drop, is_unbounded = xp.zeros_like(shift), xp.bool_(False)
-    if can_shift:
-        assert isinstance(landscape, LogDeterminant)
-        drop, is_unbounded = loops.when(
-            shift > 0, lambda: first_phase.inspect(landscape, point, shift), lambda: (drop, is_unbounded)
-        )
 
     switch = state.switch.review(xp.where(trial.length == 1, trial.gain, 0))
     is_newton = ~(is_done | is_stuck) & (state.drop + drop == 0) & switch.wants_newton(free, state.free)
