@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 
 import gsics_jax as gs
-from tests.reference import P, assert_valid, central_difference, correlation, penalty, samples
+from tests.reference import P, assert_valid, central_difference, correlation, penalty
 from tests.reference_models import Joint, Latent
 
 COV = correlation()
@@ -24,6 +25,7 @@ def test_the_sweeps_and_the_sparse_inverse():
     assert_valid(solution, cov, 0.15 * (1 - np.eye(700)))
 
 
+@pytest.mark.slow
 def test_a_batch_gradient_through_the_layer():
     def loss(layer):
         return jax.vmap(layer)(np.stack([COV, COV])).precision.sum()
@@ -40,7 +42,8 @@ def test_the_further_models():
 
 
 def test_a_choice_of_rho_and_a_bootstrap():
-    table = samples(60)
+    table = np.random.default_rng(0).standard_normal((60, P))
+    table[:, 1] += table[:, 0]
     chosen, resampled = gs.select_ebic(np.corrcoef(table.T), 60), gs.bootstrap(table, 0.1, resamples=5)
     assert_valid(chosen.solution, np.corrcoef(table.T), penalty(float(chosen.rho)))
     assert resampled.inclusion.shape == (P, P) and 0 < resampled.inclusion.mean() <= 1

@@ -184,9 +184,8 @@ def test_compositions(solver, dtype, bounds, name):
     np.testing.assert_allclose(actual, expected, atol=(1e-3 if dtype == "float64" else 1e-2) * abs(expected).max())
 
 
-@pytest.mark.parametrize(
-    ("solver", "bounds"), [("default", None), slow("default", BINDING), slow("ASPG", None), slow("ANS", None)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("solver", "bounds"), [("default", None), ("default", BINDING), ("ASPG", None), ("ANS", None)])
 def test_hessian(solver, bounds):
     options = {"bounds": bounds} if bounds else {}
     hessian = jax.jit(jax.hessian(lambda rho: outputs(gs.solve(COV, rho, solver=SOLVERS[solver], **options))))(0.1)
@@ -194,7 +193,8 @@ def test_hessian(solver, bounds):
     np.testing.assert_allclose(hessian, (values[0] - 2 * values[1] + values[2]) / 5e-4**2, rtol=5e-3)
 
 
-@pytest.mark.parametrize("solver", ["default", slow("ASPG"), slow("ANS")])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_vmap_over_every_argument(solver):
     def solve(cov, rho, zeros, bounds):
         return gs.solve(cov, rho, zeros=zeros, bounds=bounds, solver=SOLVERS[solver])

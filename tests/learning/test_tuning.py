@@ -140,6 +140,7 @@ def test_labels_of_variables_give_a_value_for_each_pair_of_labels():
     np.testing.assert_array_equal(tuning.rho, np.where(index < 0, 0, tuning.rho_history[tuning.best][index]))
 
 
+@pytest.mark.slow
 def test_the_guard_keeps_a_full_matrix_from_overfitting():
     gains = []
     for seed in range(10):

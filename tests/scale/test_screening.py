@@ -77,6 +77,7 @@ def test_failures_in_and_between_blocks():
         assert_valid(gs.solve(COV, 0.05, screen=True, max_steps=1), COV, penalty(0.05, SIZE))
 
 
+@pytest.mark.slow
 def test_blocks_under_jit_and_grad():
     split, weights = gs.find_blocks(COV, 0.01), symmetric(2, SIZE)
 

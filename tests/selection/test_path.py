@@ -72,6 +72,7 @@ def test_init_starts_the_first_point():
     assert gs.path(COV, [0.1], init=point(first, 0)).steps[0] < first.steps[0]
 
 
+@pytest.mark.slow
 def test_under_jit_with_every_argument_closed_over():
     traced = jax.jit(lambda: gs.path(SINGULAR, [0.1, 0.0, 0.3]))()
     eager = gs.path(SINGULAR, [0.1, 0.0, 0.3], throw=False)

@@ -35,6 +35,7 @@ def exact_slopes(cov):
     return in_cov @ np.sign(x).ravel(), in_cov.reshape(2, *x.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3, 10, 30, 100])
 def test_features_that_have_grown(size, branch):
     for seed in range(3):
@@ -75,6 +76,7 @@ def test_a_solve_that_was_cut_short_is_differentiated_where_it_stopped(options):
     np.testing.assert_allclose(slope, -(penalty(1) * abs(solution.precision)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_bounds", [False, True])
 def test_conditioned_problems_are_certified(solve, has_bounds):
     converged = []

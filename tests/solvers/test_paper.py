@@ -162,6 +162,7 @@ def test_the_shift_is_the_best_one(lowest):
     assert objective(shift) >= max(objective(other) for other in [0.0, *np.linspace(-3, 3, 601)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_true_edges_are_the_largest_entries(seed):
     instance = gs.instances.recovery_instance(seed=seed)

@@ -58,6 +58,7 @@ def ring(correlations):
     return np.eye(SIZE) + half + half.T, np.where(np.eye(SIZE) + shift + shift.T > 0, 0.0, np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total_angle", [2.0, 3.0, 3.3, 6.0, 60.0])
 def test_a_frustrated_ring(solve, total_angle):
     # Unit vectors that turn by equal angles can end opposite their start only if the angles add up to more than pi.

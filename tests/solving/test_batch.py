@@ -15,11 +15,12 @@ def one_by_one(rhos):
     return np.stack([gs.solve(cov, rho, tol=1e-13).precision for cov, rho in zip(COVS, rhos, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mesh",
     [
         lambda: jax.make_mesh((2, 2), ("a", "b")),
-        pytest.param(lambda: Mesh(jax.devices()[:3], "a"), marks=pytest.mark.slow),
+        lambda: Mesh(jax.devices()[:3], "a"),
     ],
     ids=["explicit", "automatic"],
 )
