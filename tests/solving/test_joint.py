@@ -8,7 +8,9 @@ import pytest
 
 import gsics_jax as gs
 from benchmarks.common import shared_models
+from benchmarks.model_kinds import MODELS
 from benchmarks.models import coupling_for
+from benchmarks.stress import SIZE_SHARES, SIZES
 from tests.reference import P, correlation, penalty, symmetric
 from tests.reference_models import Joint
 
@@ -79,6 +81,13 @@ def test_units_too_far_apart_are_named_with_a_cure(kind):
     with pytest.warns(gs.ConvergenceWarning, match=r"times as large in covs\[2\] as in covs\[0\].*correlations"):
         solution = problem.solve(max_steps=10)
     assert problem.true_gap(solution) <= solution.gap
+
+
+def test_a_projection_that_rounds_outside_the_limits_proves_no_more_than_is_true():
+    """Precisions of very unlike sizes make the steps long. Their rounding is worth 4% of this gap."""
+    rng = np.random.default_rng([0, 294])
+    problem, _ = MODELS["joint"]["band with a small penalty"](rng, rng.choice(SIZES, p=SIZE_SHARES))
+    problem.assert_certified(problem.solve())
 
 
 def test_a_long_chain():

@@ -12,7 +12,7 @@ import numpy as np
 from ... import certificate
 from ...certificate import Iterate
 from ...linalg import loops, spectral
-from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, namespace, outer, scaled, symmetric_part
+from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, inner, namespace, outer, scaled, symmetric_part
 from ...penalties.entrywise import Box
 from ...problem import Problem, scaled_primal
 from ...solution import Status
@@ -67,6 +67,8 @@ def finish(
     xp, state = namespace(base), begin(landscape, base, target)
     state, progress = ascend(landscape, state, stop, progress, patience=PATIENCE, can_shift=True)
     point = state.point._replace(dual=landscape.box.project(symmetric_part(landscape.unshifted(state.point))))
+    # A long step's projection can round to just outside the limits, where the value proves more than is true.
+    point = point._replace(value=point.value + inner(point.precision, point.dual - state.point.dual))
     sparse, gap, _ = landscape.certify(point)
     is_feasible = (state.shift == 0) & (point.value > -xp.inf)
     gap, ceiling = xp.where(is_feasible, xp.stack([gap, landscape.ceiling(point)]), xp.inf)
