@@ -154,10 +154,10 @@ def growth(options):
             truths = [0.7 * common + 0.3 * _truth(rng, 60) for _ in range(count // 5)]
             covs = np.stack([_sample_covariance(rng, truths[k // 5], 100) for k in range(count)])
             coupling = gs.Group(0.05 * count**0.5) if name == "group" else gs.Fused(0.1)
-            tracemalloc.start()
+            seconds = _seconds(lambda: gs.solve_joint(covs, 0.05, coupling), options.repeats)  # noqa: B023
+            tracemalloc.start()  # After those solves, so that a first call's imports do not count.
             steps, peak = int(gs.solve_joint(covs, 0.05, coupling).steps), tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
-            seconds = _seconds(lambda: gs.solve_joint(covs, 0.05, coupling), options.repeats)  # noqa: B023
             first = first or (seconds, peak)
             print_row(name, count, seconds, steps, peak, seconds / first[0], peak / first[1])
 
