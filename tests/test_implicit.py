@@ -84,6 +84,7 @@ def test_one_variable():
     np.testing.assert_allclose(np.hstack(jax.tree.map(np.ravel, gradient(np.array([[1.5]]), 0.5))), -0.25)
 
 
+@pytest.mark.slow
 def test_failures_give_nan_and_spare_the_batch():
     covs = np.stack([COV, correlation(n=3), COV])
     jacobians = jax.vmap(jax.jacrev(lambda rho, cov: tight(cov, rho)))(jnp.array([0.1, 0.0, -1.0]), covs)

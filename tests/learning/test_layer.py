@@ -61,6 +61,7 @@ def test_bounds_solver_and_init_reach_the_solve():
     assert layer(correlation(), init=cold).steps < cold.steps
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_and_the_fixed_entries_stay_fixed():
     tables = np.stack([samples(seed=seed) for seed in range(2)])
     layer, weights = GraphicalLassoLayer(mixed_rho(), tol=1e-13), np.exp(symmetric(1) / 3)

@@ -49,6 +49,7 @@ def test_features_that_have_grown(size, branch):
         assert (error < 0.01 * np.linalg.norm(expected_in_cov, axis=(1, 2))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [500, 3000])
 def test_beyond_float32_the_gradient_is_nan(size, branch):
     (in_rho, in_cov), solution = slopes(features(size).astype("float32"))
