@@ -55,6 +55,9 @@ def _squared(printout: Printout, notes: list[str]) -> list[Line] | None:
     keys, size, lengths = [key_of(line.label) for line in lines], len(lines), [len(line.cells) for line in lines]
     if (order := [keys.index(key) for key in map(key_of, headings) if key in keys]) != sorted(order):
         return None
+    if size > lengths[0] > 1 and headings == [line.label for line in lines[: lengths[0]]]:
+        # A whole square with more rows under it, such as totals, has the shape of a triangle without its diagonal.
+        return None
     is_upper = lengths[-1] <= 1 and all(longer == shorter + 1 for longer, shorter in itertools.pairwise(lengths))
     if is_upper:
         rows = [[""] * (size - len(line.cells)) + line.cells for line in lines]

@@ -212,6 +212,16 @@ def test_a_printed_covariance_keeps_its_variances_and_can_lose_a_variable(read):
     assert frame.to_numpy().tolist() == [[4, -0.25], [-0.25, 1]] and list(frame.index) == ["a", "c"]
 
 
+@pytest.mark.parametrize("summary", ["sum", "mean"])
+@pytest.mark.parametrize("way", ["to_csv", "to_string"])
+def test_a_row_under_a_whole_matrix_is_not_taken_for_a_variable(read, summary, way):
+    frame = pd.DataFrame(CLEAN, NAMES, NAMES)
+    frame.loc["Overall"] = frame.agg(summary).round(2)
+    with pytest.raises(ValueError, match=r"5 rows and 4 numeric columns.*skip_rows"):
+        read(getattr(frame, way)())
+    check(read(getattr(frame, way)(), skip_rows=[6])[0])
+
+
 def test_bare_reliabilities_are_doubted(read):
     assert "If it holds reliabilities" in read(",1,2\n1. a,.81\n2. b,.33**,.78\n")[1]
 
