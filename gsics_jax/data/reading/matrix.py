@@ -68,8 +68,8 @@ def _complete(table: Table, reading: Reading, notes: list[str]) -> None:
     if table.values.shape[0] != table.values.shape[1]:
         raise BadInput(
             f"A covariance matrix is square, but this has {count(len(table.rows), 'row')} and "
-            f"{count(len(table.names), 'numeric column')}. Leave out totals and the like with {option('skip_rows')} "
-            f"or {option('drop')}. For a table of samples, "
+            f"{count(len(table.names), 'numeric column')}. Delete totals and the like, or leave out their rows with "
+            f"{option('skip_rows')}. For a table of samples, "
             + either(python="use read_table.", command="leave out --covariance.")
         )
     _match_row_labels(table, notes)

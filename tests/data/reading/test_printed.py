@@ -222,6 +222,12 @@ def test_a_row_under_a_whole_matrix_is_not_taken_for_a_variable(read, summary, w
     check(read(getattr(frame, way)(), skip_rows=[6])[0])
 
 
+@pytest.mark.parametrize("width", [2, 3])
+def test_a_matrix_without_its_diagonal_can_be_printed_in_blocks(read, width):
+    frame = pd.DataFrame(CLEAN, NAMES, NAMES).mask(np.eye(4, dtype=bool))
+    check(read("\n".join(block.to_string(na_rep="") for block in (frame.iloc[:, :width], frame.iloc[:, width:])))[0])
+
+
 def test_bare_reliabilities_are_doubted(read):
     assert "If it holds reliabilities" in read(",1,2\n1. a,.81\n2. b,.33**,.78\n")[1]
 
