@@ -55,8 +55,8 @@ def _squared(printout: Printout, notes: list[str]) -> list[Line] | None:
     keys, size, lengths = [key_of(line.label) for line in lines], len(lines), [len(line.cells) for line in lines]
     if (order := [keys.index(key) for key in map(key_of, headings) if key in keys]) != sorted(order):
         return None
-    if size > lengths[0] > 1 and _is_whole_matrix(lines[: lengths[0]], headings):
-        # With more rows under it, such as totals, it has the shape of a larger matrix without its diagonal.
+    if size > lengths[0] > 1 and headings == [line.label for line in lines[: lengths[0]]]:
+        # A whole square with more rows under it, such as totals, has the shape of a matrix without its diagonal.
         return None
     is_upper = lengths[-1] <= 1 and all(longer == shorter + 1 for longer, shorter in itertools.pairwise(lengths))
     if is_upper:
@@ -90,11 +90,6 @@ def _without_statistics(printout: Printout, notes: list[str]) -> tuple[list[Line
         end = None if not trailing else -len(trailing) if printout.is_spaced else len(leading) + len(places)
         lines = [line._replace(cells=line.cells[len(leading) : end]) for line in lines]
     return lines, [titles[place] for place in places]
-
-
-def _is_whole_matrix(lines: list[Line], headings: list[str]) -> bool:
-    rows = [tuple(line.cells) for line in lines]
-    return headings == [line.label for line in lines] and rows == list(zip(*rows, strict=False))
 
 
 def _is_lower_triangle(lines: list[Line]) -> bool:

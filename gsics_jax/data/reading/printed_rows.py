@@ -46,8 +46,9 @@ def printout_of(grid: Grid) -> Printout:
     headers = {row.number: row for row in rows if _is_numbered_header(row)}
     lines = (_spaced_lines if is_spaced else _delimited_lines)([row for row in rows if row.number not in headers])
     header = next(iter(headers.values()), None) or _named_header(rows, lines)
-    titles = [clean_name(cell) for cell in header.cells if cell] if header else []
     lines = [line for line in lines if not header or line.number > header.number]
+    heads = [header, *(_later_headers(rows, lines) if is_spaced else [])] if header else []
+    titles = [clean_name(cell) for head in heads for cell in head.cells if cell]
     variables = _with_bare_end(_variables(lines, titles, is_spaced), lines, titles)
     numbers, labels = {line.number for line in variables}, {line.label for line in variables}
     others = [line for line in lines if line.number not in numbers and line.label not in labels]
@@ -68,6 +69,13 @@ def _named_header(rows: list[Row], lines: list[Line]) -> Row | None:
     keys = {key_of(line.label) for line in body}
     above = [row for row in rows if body and row.number < body[0].number and len(row.cells) > 1]
     return max(above, key=lambda row: (sum(key_of(cell) in keys for cell in row.cells), len(row.filled)), default=None)
+
+
+def _later_headers(rows: list[Row], lines: list[Line]) -> list[Row]:
+    """R prints a wide matrix in blocks of columns, and each starts again with the first variable."""
+    pairs = itertools.pairwise(lines)
+    numbers = {above.number for above, line in pairs if line.label == lines[0].label and not above.cells}
+    return [row for row in rows if row.number in numbers]
 
 
 def _spaced_lines(rows: list[Row]) -> list[Line]:
@@ -122,7 +130,7 @@ def _variables(lines: list[Line], titles: list[str], is_spaced: bool) -> list[Li
             continue
         if label in kept and not is_spaced:
             return []
-        # R prints a wide matrix in blocks of columns.
+        # A later block of columns goes on with the row.
         earlier = kept.get(label, Line(number, label, []))
         kept[label] = earlier._replace(cells=earlier.cells + cells)
     return list(kept.values())

@@ -223,8 +223,9 @@ def test_a_row_under_a_whole_matrix_is_not_taken_for_a_variable(read, summary, w
 
 
 @pytest.mark.parametrize("width", [2, 3])
-def test_a_matrix_without_its_diagonal_can_be_printed_in_blocks(read, width):
-    frame = pd.DataFrame(CLEAN, NAMES, NAMES).mask(np.eye(4, dtype=bool))
+@pytest.mark.parametrize("blank", [np.eye(4), np.tri(4), np.tri(4).T], ids=["whole", "upper", "lower"])
+def test_a_matrix_without_its_diagonal_can_be_printed_in_blocks(read, width, blank):
+    frame = pd.DataFrame(CLEAN, NAMES, NAMES).mask(blank == 1)
     check(read("\n".join(block.to_string(na_rep="") for block in (frame.iloc[:, :width], frame.iloc[:, width:])))[0])
 
 
