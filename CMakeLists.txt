@@ -1,0 +1,56 @@
+cmake_minimum_required(VERSION 3.19...3.31)
+project(gsics_jax LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+option(GSICS_STRICT "Treat warnings as errors" OFF)
+option(GSICS_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__version__, jaxlib.__path__[0], sep=';', end='')"
+  OUTPUT_VARIABLE jaxlib
+  COMMAND_ERROR_IS_FATAL ANY)
+list(GET jaxlib 0 jaxlib_version)
+list(GET jaxlib 1 jaxlib_path)
+
+# Neither -march=native nor -ffast-math: the vector width is chosen at run time, and the checks need NaN and infinity.
+# -fopenmp-simd only reads the pragmas, and links no OpenMP library.
+add_library(options INTERFACE)
+target_compile_options(options INTERFACE -Wall -Wextra -fopenmp-simd -fno-math-errno -fno-trapping-math
+                                         $<$<BOOL:${GSICS_STRICT}>:-Werror>)
+if(GSICS_SANITIZE)
+  target_compile_options(options INTERFACE -fsanitize=address,undefined -fno-sanitize-recover=all -O1 -D_GLIBCXX_ASSERTIONS)
+  target_link_options(options INTERFACE -fsanitize=address,undefined)
+endif()
+
+set(sources ascent block certificate dense directions dispatch dual factor first_phase handler matrix module problem
+            solve start sweeps threads)
+list(TRANSFORM sources REPLACE ".+" "cpp/\\0.cpp")
+nanobind_add_module(_gsics_jax_native NOMINSIZE NB_SUPPRESS_WARNINGS ${sources})
+target_link_libraries(_gsics_jax_native PRIVATE options Threads::Threads)
+target_include_directories(_gsics_jax_native SYSTEM PRIVATE "${jaxlib_path}/include")
+target_compile_definitions(_gsics_jax_native PRIVATE GSICS_JAXLIB="${jaxlib_version}")
+
+function(add_instruction_set name)
+  add_library(${name} OBJECT cpp/kernels.cpp)
+  target_compile_definitions(${name} PRIVATE GSICS_SET=${name})
+  target_compile_options(${name} PRIVATE -ffp-contract=fast ${ARGN})
+  target_link_libraries(${name} PRIVATE options)
+  target_link_libraries(_gsics_jax_native PRIVATE ${name})
+endfunction()
+
+# Elsewhere a fused multiply-add could round the two triangles of a matrix differently.
+target_compile_options(_gsics_jax_native PRIVATE -ffp-contract=off)
+add_instruction_set(baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
+  add_instruction_set(avx2 -mavx2 -mfma)
+  add_instruction_set(avx512 -mavx512f -mfma)
+  target_compile_definitions(_gsics_jax_native PRIVATE GSICS_X86)
+endif()
+
+install(TARGETS _gsics_jax_native LIBRARY DESTINATION .)

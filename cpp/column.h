@@ -1,0 +1,170 @@
+// The update of one column of the dual: a lasso on a working set, which grows until no other entry is out of its
+// limits.
+#pragma once
+
+#include <cmath>
+
+#include "problem.h"
+
+namespace gsics {
+
+// Of one variable on the others, under the dual.
+template <class Real>
+struct Regression {
+    std::vector<int> variables;  // Ascending.
+    std::vector<Real> coefficients;
+    double residual = 1;  // The variance that is left, which is the reciprocal of the precision's diagonal entry.
+};
+
+struct ColumnReport {
+    double change = 0;  // The squared change of the column.
+    double cycles = 0;  // An estimate of the work.
+};
+
+struct Effort {
+    double
+        negligible;  // A squared violation of the optimality conditions, relative to the residual, not worth removing.
+    double relaxation;  // How far the column moves, as a multiple of the way to the lasso's answer.
+};
+
+template <class Real>
+class ColumnSolver {
+  public:
+    explicit ColumnSolver(const Problem& problem)
+        : problem_(problem), read_(problem), width_(padded<Real>(problem.size())), lines_(4, width_), found_(width_) {
+        std::fill_n(lower_, width_, -kUnlimited);
+        std::fill_n(upper_, width_, kUnlimited);
+    }
+
+    // Replaces the row of `dual`, but not its column. A residual that is not positive shows an indefinite dual.
+    ColumnReport update(const Dense<Real>& dual, Index column, Regression<Real>& regression, const Effort& effort) {
+        ColumnReport report;
+        read_.limits(column, lower_, upper_);
+        lower_[column] = -kUnlimited;
+        upper_[column] = kUnlimited;
+        // Entries that other columns have put at a limit are the likeliest to enter.
+        Index entering = list_entering(dual[column], regression);
+        double first_error = 0;
+        for (int round = 0; round < kMostRounds; ++round) {
+            join(regression, entering);
+            const double noise = static_cast<double>(set_.size() + 1) * kNoise;
+            const double enough = std::max(effort.negligible * regression.residual * regression.residual, noise);
+            const LassoResult result = solve_lasso(dual, safe_error(regression), enough);
+            keep_nonzeros(regression);
+            regression.residual = problem_.variances()[column] - result.explained;
+            const Index count = length(regression.variables);
+            kernel_.combine(dual[0], dual.stride(), regression.variables.data(), regression.coefficients.data(), count,
+                            width_, fitted_);
+            report.cycles += cycles_of(result, count);
+
+            entering = list_entering(fitted_, regression);
+            double error = 0;
+            for (Index k = 0; k < entering; ++k) error += violation(found_[k]);
+            if (round == 0) first_error = result.first_error + error;
+            const double goal = std::max(std::min(kReduction * first_error, safe_error(regression)), enough);
+            if (!(regression.residual > 0) || (error <= goal && result.error <= goal)) break;
+            entering = keep_worst(entering, std::max(count, kFewestAdmitted));
+        }
+        fitted_[column] = dual[column][column];
+        report.change = kernel_.relax(dual[column], fitted_, lower_, upper_, static_cast<Real>(effort.relaxation),
+                                      width_, dual[column]);
+        return report;
+    }
+
+  private:
+    static constexpr Real kUnlimited = std::numeric_limits<Real>::infinity();
+    static constexpr double kNoise = std::numeric_limits<Real>::epsilon() * std::numeric_limits<Real>::epsilon();
+    // Of the squared violation. More would be wasted, as the next sweep changes the lasso.
+    static constexpr double kReduction = 0.01;
+    static constexpr int kMostRounds = 20;
+    static constexpr Index kFewestAdmitted = 8;
+
+    // Clipping the column by more than this could cost the dual its definiteness.
+    static double safe_error(const Regression<Real>& regression) {
+        return 0.03 * regression.residual * regression.residual;
+    }
+
+    double cycles_of(const LassoResult& result, Index count) const {
+        const auto size = static_cast<double>(set_.size()), bytes = static_cast<double>(sizeof(Real));
+        return 300 + size * size + (size + 20) * size * bytes * result.products / 40 +
+               static_cast<double>((count + 12) * width_) * bytes / 20;
+    }
+
+    double violation(int variable) const {
+        const double excess = std::max(lower_[variable] - fitted_[variable], fitted_[variable] - upper_[variable]);
+        return excess * excess;
+    }
+
+    // Lists in `found_` the entries at or beyond a limit whose coefficient is zero.
+    Index list_entering(Real* values, const Regression<Real>& regression) {
+        const std::vector<int>& active = regression.variables;
+        for (Index k = 0; k < length(active); ++k) {
+            saved_[k] = std::exchange(values[active[k]], std::numeric_limits<Real>::quiet_NaN());
+        }
+        const Index count = kernel_.violators(values, lower_, upper_, width_, found_.data());
+        for (Index k = 0; k < length(active); ++k) values[active[k]] = saved_[k];
+        return count;
+    }
+
+    Index keep_worst(Index count, Index most) {
+        if (count <= most) return count;
+        std::nth_element(found_.begin(), found_.begin() + most, found_.begin() + count,
+                         [this](int a, int b) { return violation(a) > violation(b); });
+        std::sort(found_.begin(), found_.begin() + most);
+        return most;
+    }
+
+    // The working set is the regression's variables and the first of `found_`.
+    void join(const Regression<Real>& regression, Index entering) {
+        const Index count = length(regression.variables);
+        set_.resize(count + entering);
+        coefficients_.assign(padded<Real>(count + entering), 0);
+        for (Index old = 0, fresh = 0; old + fresh < count + entering;) {
+            if (fresh == entering || (old < count && regression.variables[old] < found_[fresh])) {
+                coefficients_[old + fresh] = regression.coefficients[old];
+                set_[old + fresh] = regression.variables[old];
+                ++old;
+            } else {
+                set_[old + fresh] = found_[fresh];
+                ++fresh;
+            }
+        }
+    }
+
+    LassoResult solve_lasso(const Dense<Real>& dual, double most, double enough) {
+        const Index size = length(set_), stride = padded<Real>(size), rows = size + 2 + kLassoScratch;
+        if (size == 0) return {};
+        if (space_.columns() < rows * stride) space_ = Dense<Real>(1, 2 * rows * stride);
+        Real *lower = space_[0], *upper = lower + stride, *scratch = upper + stride;
+        Real* gram = scratch + kLassoScratch * stride;
+        kernel_.gather(lower_, set_.data(), size, lower);
+        kernel_.gather(upper_, set_.data(), size, upper);
+        for (Index k = 0; k < size; ++k) kernel_.gather(dual[set_[k]], set_.data(), size, gram + k * stride);
+        return kernel_.solve_lasso({size, stride, gram, lower, upper, coefficients_.data(), scratch}, kReduction, most,
+                                   enough);
+    }
+
+    void keep_nonzeros(Regression<Real>& regression) const {
+        regression.variables.resize(set_.size());
+        regression.coefficients.resize(set_.size());
+        Index count = 0;
+        for (Index k = 0; k < length(set_); ++k) {
+            regression.variables[count] = set_[k];
+            regression.coefficients[count] = coefficients_[k];
+            count += static_cast<Index>(coefficients_[k] != 0);
+        }
+        regression.variables.resize(count);
+        regression.coefficients.resize(count);
+    }
+
+    const Problem& problem_;
+    const Kernels<Real>& kernel_ = kernels<Real>();
+    Problem::Reader read_;
+    Index width_;
+    Dense<Real> lines_, space_;
+    Real *lower_ = lines_[0], *upper_ = lines_[1], *fitted_ = lines_[2], *saved_ = lines_[3];
+    std::vector<int> found_, set_;
+    std::vector<Real> coefficients_;
+};
+
+}  // namespace gsics

@@ -1,0 +1,113 @@
+// The way in for a plain call. gsics_jax/solvers/native/library.py is its only caller.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/vector.h>
+
+#include <optional>
+#include <stdexcept>
+
+#include "handler.h"
+#include "solve.h"
+
+namespace nb = nanobind;
+
+namespace gsics {
+namespace {
+
+using In = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
+using Out = nb::ndarray<nb::c_contig, nb::device::cpu>;
+template <class Number>
+using Table = nb::ndarray<Number, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+
+void require(bool condition) {
+    if (!condition) throw std::invalid_argument("The arrays given to the native solver do not match.");
+}
+
+// Checks that each array is `count` matrices like cov.
+class Viewer {
+  public:
+    explicit Viewer(const In& cov)
+        : dtype_(cov.dtype()), size_(cov.ndim() == 2 ? static_cast<Index>(cov.shape(0)) : 0) {
+        require(size_ > 0 && (dtype_ == nb::dtype<float>() || dtype_ == nb::dtype<double>()));
+    }
+
+    template <class Array>
+    View operator()(const Array& array, Index count = 1) const {
+        require(array.dtype() == dtype_ && static_cast<Index>(array.size()) == count * size_ * size_);
+        require(reinterpret_cast<std::uintptr_t>(array.data()) % array.itemsize() == 0);
+        return {const_cast<void*>(static_cast<const void*>(array.data())), dtype_ == nb::dtype<float>(), size_, size_};
+    }
+    template <class Array>
+    View operator()(const std::optional<Array>& array, Index count = 1) const {
+        return array ? (*this)(*array, count) : View{};
+    }
+
+  private:
+    nb::dlpack::dtype dtype_;
+    Index size_;
+};
+
+// Runs Python code with its lock and its own floating-point mode.
+template <class Call>
+void in_python(const FloatMode& mode, Call call) {
+    const FloatMode restored(mode.former());
+    const nb::gil_scoped_acquire lock;
+    call();
+}
+
+// For each rho, a row of `numbers` gets the objective, the log-determinant, the gap and the recorded gaps, and a row
+// of `counts` the status, the steps and the counters.
+void solve_plain(const In& cov, const std::optional<In>& weights, double diagonal_weight,
+                 const std::optional<In>& signs, const std::vector<double>& rhos,
+                 const std::optional<std::pair<In, In>>& init, double tol, int max_steps, bool may_split,
+                 Index most_dense, int most_threads, const nb::object& watch, const Out& precision,
+                 const std::optional<Out>& covariance, const Out& dual, const Table<double>& numbers,
+                 const Table<std::int32_t>& counts) {
+    const Viewer view(cov);
+    const Index count = length(rhos), record = static_cast<Index>(numbers.shape(1)) - 3;
+    require(count > 0 && numbers.shape(0) == rhos.size() && record >= 0);
+    require(counts.shape(0) == rhos.size() && counts.shape(1) == 2 + kCounters);
+    const Data data{view(cov), view(weights), diagonal_weight, view(signs)};
+    const Matrices out{view(precision, count), view(covariance, count), view(dual, count)};
+    const Guess guess = init ? Guess{view(init->first), view(init->second)} : Guess{};
+
+    const nb::gil_scoped_release unlocked;
+    const FloatMode mode;
+    Settings settings{tol, max_steps, record, may_split, most_dense, nullptr};
+    if (!watch.is_none()) settings.watch = [&](double gap) { in_python(mode, [&] { watch(gap); }); };
+    Threads threads(std::min(most_threads, allowed_threads()), [&] {
+        in_python(mode, [] {
+            if (PyErr_CheckSignals() != 0) throw nb::python_error();
+        });
+    });
+    const std::vector<Result> results = solve_path(threads, data, rhos, guess, settings, out);
+    for (Index index = 0; index < count; ++index) {
+        const auto& [status, answer, progress] = results[index];
+        numbers(index, 0) = answer.objective;
+        numbers(index, 1) = answer.logdet;
+        numbers(index, 2) = answer.gap;
+        write_record(progress, record, numbers.data() + index * (record + 3) + 3);
+        write_counts(results[index], &counts(index, 0));
+    }
+}
+
+}  // namespace
+}  // namespace gsics
+
+NB_MODULE(_gsics_jax_native, module) {
+    using namespace gsics;
+    module.attr("INTERFACE") = 1;
+    module.attr("JAXLIB") = GSICS_JAXLIB;
+    module.attr("INSTRUCTIONS") = instruction_set().name;
+    module.attr("HANDLER") = nb::capsule(handler());
+    const nb::exception<NeedsMemory> needs_memory(module, "NeedsMemory", PyExc_MemoryError);
+    module.def("limit_threads", limit_threads);
+    module.def("allowed_threads", allowed_threads);
+    module.def("solve", solve_plain, nb::arg("cov"), nb::arg("weights").none(), nb::arg("diagonal_weight"),
+               nb::arg("signs").none(), nb::arg("rhos"), nb::arg("init").none(), nb::arg("tol"), nb::arg("max_steps"),
+               nb::arg("may_split"), nb::arg("most_dense"), nb::arg("most_threads"), nb::arg("watch").none(),
+               nb::arg("precision").noconvert(), nb::arg("covariance").noconvert().none(), nb::arg("dual").noconvert(),
+               nb::arg("numbers").noconvert(), nb::arg("counts").noconvert());
+}

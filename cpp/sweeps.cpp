@@ -1,0 +1,147 @@
+#include "sweeps.h"
+
+#include <cmath>
+
+#include "column.h"
+
+namespace gsics {
+namespace {
+
+// The first guess of the gap, as a share of the next sweep's expected change. Each certificate corrects it.
+constexpr double kGapPerChange = 0.15;
+// The share of a column's part of the change that is due, below which its lasso is left as it is.
+constexpr double kNegligible = 0.02;
+// A sweep gives up at this share of the cost of a dense solve, since five or more are needed.
+constexpr double kSweepBudget = 0.2;
+// The same for all the sweeps still to come. Where they are slow, dense steps are slower than usual too.
+constexpr double kRemainingBudget = 2;
+constexpr Index kSweepsToJudge = 3;
+constexpr int kPatience = 25;
+
+// Successive over-relaxation, by how much the last sweep's change fell: the slower the fall, the longer the moves.
+double relaxation_after(const std::vector<double>& changes) {
+    if (changes.size() < 2) return changes.empty() ? 1 : 1.3;
+    return 1 + 0.75 * std::pow(std::min(changes.back() / changes.end()[-2], 1.0), 0.25);
+}
+
+template <class Real>
+class Sweeper {
+  public:
+    Sweeper(Threads& threads, const Problem& problem, const Start& start)
+        : threads_(threads),
+          problem_(problem),
+          dual_(start.dual<Real>(threads)),
+          regressions_(problem.size()),
+          solver_(problem) {
+        for (Index i = 0; i < problem.size(); ++i) {
+            Regression<Real>& regression = regressions_[i];
+            regression.residual = problem.variances()[i];
+            if (!start.is_warm()) continue;
+            const double own = start.precision().at(i, i);
+            regression.residual = std::min(regression.residual, 1 / own);
+            for (const auto [j, x] : start.precision()[i]) {
+                if (j == i) continue;
+                regression.variables.push_back(static_cast<int>(j));
+                regression.coefficients.push_back(static_cast<Real>(-x / own));
+            }
+        }
+    }
+
+    struct Report {
+        double change = 0, cycles = 0;
+        bool is_definite = true, is_whole = true;
+    };
+
+    // It stops early if its columns are on course to cost more than `most_cycles`.
+    Report sweep(const Effort& effort, double most_cycles) {
+        const Index size = problem_.size();
+        const double least_residual =
+            std::max<double>(100 * std::numeric_limits<Real>::epsilon(), 4 * problem_.singular_level());
+        Report report;
+        for (Index j = 0; j < size && report.is_definite && report.is_whole; ++j) {
+            if (j % 16 == 15) threads_.check_interrupt();
+            const ColumnReport column = solver_.update(dual_, j, regressions_[j], effort);
+            const double residual = regressions_[j].residual;
+            for (Index i = 0; i < size; ++i) dual_[i][j] = dual_[j][i];
+            report.change += column.change / (residual * residual);
+            report.cycles += column.cycles;
+            report.is_definite = residual > least_residual && std::isfinite(report.change);
+            report.is_whole = report.cycles * static_cast<double>(size) <= most_cycles * static_cast<double>(j + 8);
+        }
+        return report;
+    }
+
+    // The precision has the edges that both of their columns keep.
+    void certify(Certificate& certificate) const {
+        Sparse rows, precision;
+        for (const Regression<Real>& regression : regressions_) {
+            for (Index k = 0; k < length(regression.variables); ++k) {
+                rows.add(regression.variables[k], -regression.coefficients[k] / regression.residual);
+            }
+            rows.end_row();
+        }
+        const Sparse columns = rows.transposed(rows.size());
+        std::vector<double> mirrored(rows.size());
+        for (Index i = 0; i < rows.size(); ++i) {
+            precision.add(i, 1 / regressions_[i].residual);
+            for (const auto [j, x] : columns[i]) mirrored[j] = x;
+            for (const auto [j, x] : rows[i]) {
+                if (j > i && x * mirrored[j] > 0) precision.add(j, (x + mirrored[j]) / 2);
+            }
+            for (const auto [j, x] : columns[i]) mirrored[j] = 0;
+            precision.end_row();
+        }
+        certificate.check(from_upper(precision), dual_);
+    }
+
+  private:
+    Threads& threads_;
+    const Problem& problem_;
+    Dense<Real> dual_;
+    std::vector<Regression<Real>> regressions_;
+    ColumnSolver<Real> solver_;
+};
+
+}  // namespace
+
+template <class Real>
+Swept sweep(Threads& threads, const Problem& problem, const Start& start, double dense_cycles, Certificate& certificate,
+            Progress& progress) {
+    const auto size = static_cast<double>(problem.size());
+    Sweeper<Real> sweeper(threads, problem, start);
+    Schedule schedule(certificate, kGapPerChange);
+    Records records;
+    Swept outcome = Swept::kFinished;
+    std::vector<double> changes;
+    while (outcome == Swept::kFinished && !progress.is_out_of_steps()) {
+        const Effort effort{kNegligible * schedule.due() / size, relaxation_after(changes)};
+        const auto [change, cycles, is_definite, is_whole] = sweeper.sweep(effort, kSweepBudget * dense_cycles);
+        ++progress.counters[kSweeps];
+        if (!is_definite) return Swept::kIndefinite;
+        if (!is_whole) return Swept::kTooCostly;
+        const double next_change = change * (changes.empty() ? 1 : std::clamp(change / changes.back(), 0.003, 1.0));
+        const bool is_due = next_change <= schedule.due();
+        if (is_due) sweeper.certify(certificate);
+        progress.count_step(is_due ? certificate.gap() : schedule.estimate(next_change));
+        if (is_due && certificate.is_final()) return outcome;
+        if (is_due) schedule.learn(certificate, next_change);
+
+        records.update(change);
+        bool is_slow = records.idle_steps() > kPatience;
+        if (length(changes) >= kSweepsToJudge) {
+            const double fall = std::log(std::max(changes.end()[-kSweepsToJudge] / change, 1.0)) / kSweepsToJudge;
+            is_slow |= std::log(next_change / schedule.due()) * cycles > fall * kRemainingBudget * dense_cycles;
+        }
+        changes.push_back(change);
+        const double noise = size * std::pow(30 * std::numeric_limits<Real>::epsilon(), 2);
+        if (is_slow) outcome = Swept::kTooSlow;
+        if (change <= (is_slow ? 1e3 * noise : noise)) outcome = Swept::kOutOfDigits;
+    }
+    sweeper.certify(certificate);
+    return certificate.is_final() ? Swept::kFinished : outcome;
+}
+
+template Swept sweep<float>(Threads&, const Problem&, const Start&, double, Certificate&, Progress&);
+template Swept sweep<double>(Threads&, const Problem&, const Start&, double, Certificate&, Progress&);
+
+}  // namespace gsics
