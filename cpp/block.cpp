@@ -67,7 +67,7 @@ class BlockSolver {
         // Slow sweeps that are still far off have as a rule led to a nearly singular dual, which is a poor start.
         const bool is_near =
             (swept == Swept::kTooSlow || swept == Swept::kOutOfDigits) && certificate_.gap() < kInfinity;
-        if (!may_be_dense) return is_near ? conclude() : throw NeedsMemory();
+        if (!may_be_dense) return is_near ? conclude() : throw NeedsMemory(problem_.size());
         if (!ascend(threads_, problem_, is_near ? reached() : given, certificate_, progress_))
             return {kNaN, kNaN, kInfinity, false};
         return conclude();

@@ -1,7 +1,8 @@
 // The solve of one block of variables: its stages, and the answer that they leave.
 #pragma once
 
-#include <new>
+#include <stdexcept>
+#include <string>
 
 #include "progress.h"
 #include "start.h"
@@ -24,8 +25,10 @@ struct Answer {
     bool has_solution = true;
 };
 
-// The sweeps did not get through, and dense steps would not fit.
-struct NeedsMemory : std::bad_alloc {};
+// The sweeps did not get through, and dense steps would not fit. The message is the size of the block.
+struct NeedsMemory : std::runtime_error {
+    explicit NeedsMemory(Index size) : std::runtime_error(std::to_string(size)) {}
+};
 
 // The problem may read its cov from `out.covariance`, which is written last.
 Answer solve_block(Threads& threads, const Problem& problem, const Guess& guess, double tol, bool may_be_dense,

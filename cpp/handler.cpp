@@ -14,7 +14,7 @@ View view_of(const ffi::AnyBuffer& stack) {
 }
 
 // Every buffer has the same leading axes, which are the batch. The optional ones are the signs, then a guess's
-// precision and dual. gsics_jax/solvers/native/primitive.py sees to the shapes and dtypes.
+// precision and dual. gsics_jax/solvers/native/solver.py sees to the shapes and dtypes.
 template <class Real>
 void solve_batch(const ffi::AnyBuffer& cov, const ffi::AnyBuffer& rho, const Real* tol, const std::int32_t* max_steps,
                  const std::vector<View>& optional, const Matrices& out, Real* objective, Real* gap,

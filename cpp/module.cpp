@@ -1,4 +1,4 @@
-// The way in for a plain call. gsics_jax/solvers/native/library.py is its only caller.
+// The way in for a plain call. gsics_jax/solvers/native/solver.py is its only caller.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
@@ -101,10 +101,11 @@ NB_MODULE(_gsics_jax_native, module) {
     module.attr("INTERFACE") = 1;
     module.attr("JAXLIB") = GSICS_JAXLIB;
     module.attr("INSTRUCTIONS") = instruction_set().name;
-    module.attr("HANDLER") = nb::capsule(handler());
+    nb::dict handlers;
+    handlers["gsics_solve"] = nb::capsule(handler());
+    module.attr("HANDLERS") = handlers;
     const nb::exception<NeedsMemory> needs_memory(module, "NeedsMemory", PyExc_MemoryError);
     module.def("limit_threads", limit_threads);
-    module.def("allowed_threads", allowed_threads);
     module.def("solve", solve_plain, nb::arg("cov"), nb::arg("weights").none(), nb::arg("diagonal_weight"),
                nb::arg("signs").none(), nb::arg("rhos"), nb::arg("init").none(), nb::arg("tol"), nb::arg("max_steps"),
                nb::arg("may_split"), nb::arg("most_dense"), nb::arg("most_threads"), nb::arg("watch").none(),

@@ -24,7 +24,7 @@ from .linalg.basic import (
     plus_diagonal,
     total,
 )
-from .linalg.inverse import sparse_inverse_and_logdet
+from .linalg.inverse import scaled_inverse_and_logdet
 from .linalg.spectral import Bounds
 from .problem import Primal, Problem, Split, whole
 from .solution import LatentSolution, Solution, Status
@@ -110,7 +110,7 @@ class _Answer(NamedTuple):
 def _best_answer(problem: Problem, iterate: Iterate, tol: Scalar) -> tuple[_Answer, Flag]:
     """The iterate or, if that is worse, the best diagonal matrix, and whether the iterate is positive definite."""
     xp = namespace(problem.cov)
-    covariance, logdet = problem.each(sparse_inverse_and_logdet, whole(iterate.precision))
+    covariance, logdet = problem.each(scaled_inverse_and_logdet, whole(iterate.precision))
     answer = _Answer(iterate.precision, covariance, problem.summed(logdet) - problem.cost(iterate.precision))
     values = spectral.clipped_reciprocal(problem.variances, problem.spectral_limits)
     objective = problem.summed(xp.sum(xp.log(values), axis=-1)) - problem.diagonal_cost(values)
@@ -131,7 +131,7 @@ def conclude(problem: Problem, iterate: Iterate, tol: Scalar) -> Solution:
     xp = namespace(problem.cov)
     (primal, covariance, objective), is_definite = _best_answer(problem, iterate, tol)
     precision = whole(primal)
-    size = total(lambda x, dual: abs(x * dual), precision, problem.weighted(iterate.dual), is_sparse=True)
+    size = total(lambda x, dual: abs(x * dual), precision, problem.weighted(iterate.dual))
     allowance = OBJECTIVE_ROUNDING * epsilon(tol) * (size + abs(objective) + problem.weighted_size)
     direct_gap = xp.maximum(iterate.ceiling - objective, 0) + allowance
     # The diagonal matrix scores at least as high as a definite iterate, so that iterate's gap holds for it.

@@ -169,7 +169,7 @@ class Problem(NamedTuple):
 
     def cost(self, primal: Primal) -> Scalar:
         """All of the objective but the log-determinant, with its sign turned."""
-        fit = total(lambda x, cov: x * cov, whole(primal), self.weighted(self.cov), is_sparse=True)
+        fit = total(lambda x, cov: x * cov, whole(primal), self.weighted(self.cov))
         return fit + self.penalty.value(primal)
 
     def diagonal_cost(self, values: Vector) -> Scalar:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from . import certificate, implicit
@@ -18,7 +19,9 @@ from .penalties.latent import Trace
 from .problem import Problem, is_covariance
 from .solution import Solution, Status
 from .solvers.driver import Guess, Progress, Solver, Stop
-from .solvers.tuned import Tuned
+from .solvers.native import library
+from .solvers.native import solver as native
+from .solvers.tuned import Tuned, stages
 
 
 class Settings(NamedTuple):
@@ -31,11 +34,42 @@ class Settings(NamedTuple):
 
 
 @batched_well
-def _solve(problem: Problem, settings: Settings) -> Solution:
+def _solve_with_arrays(problem: Problem, settings: Settings) -> Solution:
     solver, stop, guess, is_valid = settings
     is_valid = is_valid & (stop.tol >= 0) & (stop.max_steps >= 0)
     progress = Progress.begin(solver.record, problem.cov).end(Status.INVALID_INPUT, ~is_valid)
     return certificate.conclude(problem, solver.run(problem, stop, guess, progress), stop.tol)
+
+
+def _in_place_of_native(problem: Problem, guess: Guess | None, stop: Stop, record: int) -> Solution:
+    return _solve_with_arrays(*loops.vary_together((problem, Settings(Tuned(record), stop, guess, jnp.array(True)))))
+
+
+def _is_for_native(solver: Solver) -> bool:
+    """The further models have solvers of their own."""
+    return type(solver) is Tuned and library.is_available()
+
+
+def _solve_natively(problem: Any, guess: Guess | None, stop: Stop, record: int) -> Solution:
+    if is_numpy(problem.cov):
+        return native.solve_directly(native.Data(problem.cov, *problem.penalty), np.ones(()), guess, stop, record)[0]
+    return native.solve_traced(problem, guess, stop, record, _in_place_of_native)
+
+
+@batched_well
+def _within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | None) -> Solution:
+    return certificate.conclude(problem, stages.within_bounds(problem, free, stop, guess), stop.tol)
+
+
+def _solve(problem: Problem, settings: Settings) -> Solution:
+    solver, stop, guess, is_valid = settings
+    if not _is_for_native(solver):
+        return _solve_with_arrays(problem, settings)
+    stop = stop.only_if(is_valid)
+    if problem.bounds is None:
+        return _solve_natively(problem, guess, stop, solver.record)
+    free = _solve_natively(problem, guess, stages.before_bounds(stop), solver.record)
+    return _within_bounds(problem, free, stop, guess)
 
 
 def _tuned_tol(settings: Settings, size: int) -> Scalar:
@@ -79,8 +113,10 @@ class Call:
     def may_use_host(self) -> bool:
         return not self.compiled and isinstance(self.settings.solver, Tuned)
 
-    def with_stop(self, **fields: Any) -> "Call":
-        return dataclasses.replace(self, settings=self.settings._replace(stop=self.settings.stop._replace(**fields)))
+    @property
+    def is_direct(self) -> bool:
+        """Whether a `placed` call goes straight to the native solver."""
+        return self.may_use_host and is_numpy(self.cov) and not self.bounds and _is_for_native(self.settings.solver)
 
     def only_if(self, is_valid: Any) -> "Call":
         return dataclasses.replace(self, settings=self.settings._replace(is_valid=self.settings.is_valid & is_valid))

@@ -8,7 +8,10 @@ import pytest
 
 import gsics_jax as gs
 from benchmarks.common import shared_cases
-from gsics_jax.linalg import platform
+from gsics_jax import program
+from gsics_jax.linalg import placement, platform
+from gsics_jax.program import Call
+from gsics_jax.solvers.native import library
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -57,9 +60,21 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.fixture(params=["host", "compiled", "accelerator"])
-def solve(request):
+@pytest.fixture
+def without_native(monkeypatch):
+    """Plain calls run the array solver on NumPy, as in an install without a compiler."""
+    monkeypatch.setattr(library, "extension", None)
+    monkeypatch.setattr(library, "_report_absence", lambda: None)
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=["native", "numpy", "compiled", "accelerator"])
+def solve(request, monkeypatch):
     """`gs.solve` in each way of running."""
+    if request.param == "numpy":
+        monkeypatch.setattr(Call, "is_direct", False)
+        monkeypatch.setattr(program, "_solve_unless_numpy", placement.jit_unless_numpy(program._solve_with_arrays))
     with gs.accelerator_branch() if request.param == "accelerator" else contextlib.nullcontext():
         yield functools.partial(gs.solve, compiled=request.param == "compiled")
 

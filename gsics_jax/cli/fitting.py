@@ -110,7 +110,7 @@ def reworded(message: object) -> str:
 
 def check_width(width: int) -> None:
     try:
-        memory.check_fits(width, np.float64, memory.MATRICES_PER_LEAN_SOLVE)
+        memory.check_fits(width, np.float64, memory.LEAST_MATRICES)
     except MemoryError as error:
         raise TooLarge(reworded(error)) from None
 

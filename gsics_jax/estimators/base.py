@@ -14,8 +14,9 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import validate_data
 
 from .. import solution
+from ..scale import memory
 from ..selection import checks, samples
-from ..selection.family import Family, check_fits
+from ..selection.family import Family
 from ..solution import Solution, Status
 
 EPS = float(np.finfo(np.float64).eps)
@@ -67,32 +68,31 @@ class BaseGraphicalLasso(EmpiricalCovariance):
         check_choice(self.mode, "mode", ("cd", "lars"))
         check_choice(self.assume_centered, "assume_centered", (False, True))
 
-    def _read(self, X: Any, *, is_covariance: bool = False, screen: bool | None = False) -> tuple[np.ndarray, Family]:
+    def _read(self, X: Any, *, is_covariance: bool = False, **options: Any) -> tuple[np.ndarray, Family]:
         """The table in float64 and its problems. Sets `location_`. Call it in float64."""
         labels = checks.labels_of(X, weights=self.weights, zeros=self.zeros, **({"X": X} if is_covariance else {}))
         table: Any = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)  # type: ignore
         size = table.shape[1]
-        check_fits(size, np.float64, screen)
+        memory.check_fits(size, np.float64, memory.LEAST_MATRICES)
         if is_covariance or self.assume_centered:
             moments = samples.Moments(np.zeros(size), np.ones(size))
         else:
             moments = samples.Moments.of(table, standardize=False)
-        options = {
+        options |= {
             "zeros": self.zeros,
             "bounds": self.bounds,
             # scikit-learn's gap is linear in the error of the matrix and the certified one is quadratic, so the
             # same accuracy takes the square. Its default tol then aims for the default of `solve`.
             "tol": min(self.tol, size * min(self.tol, 1) ** 2 / 10),
             "max_steps": STEPS_PER_ITERATION * int(self.max_iter),
-            "screen": screen,
         }
         family = Family.of(table if is_covariance else moments.covariance(table), self.weights, options, labels)
         self.location_ = moments.mean
         return table, family
 
-    def _is_good(self, result: Solution) -> bool:
+    def _is_good(self, result: Solution) -> Any:
         """The solver aims well below `tol`, and has failed only if it stops above it."""
-        return int(result.status) < Status.NO_SOLUTION and float(result.gap) <= self.tol
+        return (np.asarray(result.status) < Status.NO_SOLUTION) & (np.asarray(result.gap) <= self.tol)
 
     def _explain(self, family: Family, alpha: float, result: Solution) -> str:
         if int(result.status) == Status.MAX_STEPS:
@@ -110,7 +110,7 @@ class BaseGraphicalLasso(EmpiricalCovariance):
         """Set the fitted attributes, and return the solution with NumPy leaves, which keep float64 anywhere."""
         if family.size <= EXACT_UP_TO_SIZE:
             family = dataclasses.replace(family, options=family.options | {"tol": EXACT_TOL})
-        ((_, result),) = family.walk(np.array([alpha], float))
+        result = next(family.walk(np.array([alpha], float), with_covariance=True)).at(0)
         family.raise_if_invalid(alpha, result)
         if int(result.status) == Status.NO_SOLUTION:
             raise NoSolutionError(self._explain(family, alpha, result))

@@ -12,17 +12,16 @@ from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..data.statistics import log_likelihood
 from ..data.tables import Labelled
 from ..linalg import placement
 from ..selection import Selection, SelectionWarning, samples, select_ebic, select_stars
-from ..selection.choice import count_edges
+from ..selection.choice import Part, count_edges, walk_parts
 from ..selection.family import Family, listed
 from ..selection.grid import grid_for
 from ..selection.samples import Samples
 from ..solution import with_names
 from ..solvers.tuned import Tuned
-from ..solving.progress import progress_bar
+from ..solving.progress import progress_counter
 from .base import EPS, BaseGraphicalLasso, NoSolutionError, check_choice, check_number
 
 Splits = list[tuple[np.ndarray, np.ndarray]]
@@ -211,17 +210,22 @@ class GraphicalLassoCV(BaseGraphicalLasso):
 
     def _score(self, table: Samples, family: Family, splits: Splits, alphas: np.ndarray) -> tuple[np.ndarray, str]:
         """The held-out score of each fold at each alpha, and the cause of the first failure."""
-        scores, failure = np.full((len(splits), len(alphas)), -np.inf), ""
-        for fold in progress_bar(range(len(splits)), description="folds", show=bool(self.verbose) or None):
+
+        def part_of(fold: int) -> Part:
             # As in scikit-learn, the test rows are centred on their own mean, whatever `assume_centered` says.
             train_rows, test_rows = splits[fold]
             test = samples.covariance(table.values[test_rows], standardize=False)
-            part = family.expecting(scores.size).with_cov(table.only(train_rows).part())
-            for index, result in part.walk(alphas):
-                part.raise_if_invalid(alphas[index], result)
-                if self._is_good(result):
-                    scores[fold, index] = log_likelihood(result.precision, test)
-                elif not failure:
-                    cause = self._explain(part, alphas[index], result)
-                    failure = f"At alpha = {alphas[index]:.4g} on fold {fold + 1} of {len(splits)}: {cause}"
-        return scores, failure
+            return table.only(train_rows).part(), lambda points: np.where(
+                self._is_good(points.solutions), points.log_likelihoods(test), -np.inf
+            )
+
+        scores, failure = [], ""
+        with progress_counter("folds", len(splits) * len(alphas), bool(self.verbose) or None) as advance:
+            for fold, (part, row, failures) in enumerate(walk_parts(family, alphas, len(splits), part_of, advance)):
+                scores.append(row)
+                for index, result in failures:
+                    part.raise_if_invalid(alphas[index], result)
+                    if not (failure or self._is_good(result)):
+                        cause = self._explain(part, alphas[index], result)
+                        failure = f"At alpha = {alphas[index]:.4g} on fold {fold + 1} of {len(splits)}: {cause}"
+        return np.array(scores), failure

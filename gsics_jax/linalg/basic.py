@@ -46,33 +46,27 @@ def stop_gradient(tree: T) -> T:
     return lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def entrywise(function: Callable[..., Any], *operands: Any, is_sparse: bool = False) -> Any:
+def entrywise(function: Callable[..., Any], *operands: Any) -> Any:
     """An elementwise `function` of operands that broadcast to the first. It may return a tuple.
 
     XLA fuses such a function by itself, and this does the like on the host, which then holds no large temporary.
-    `is_sparse` promises a result of zero wherever the first operand is zero.
     """
     if is_numpy(*operands):
-        return passes.entrywise(function, operands, is_sparse)
+        return passes.entrywise(function, operands)
     return function(*partition.spread(operands))
 
 
-def patched(matrix: Any, is_due: Any, function: Callable[..., Any], *operands: Any) -> Matrix:
-    """`entrywise`, for a result that equals `matrix` where it is not due. On the host, `matrix` is used up."""
-    return passes.patched(matrix, is_due, function, operands) if is_numpy(matrix, *operands) else function(*operands)
-
-
-def total(function: Callable[..., Any], *operands: Any, is_sparse: bool = False) -> Scalar:
+def total(function: Callable[..., Any], *operands: Any) -> Scalar:
     """The sum of `entrywise`."""
     if is_numpy(*operands):
-        return passes.reduce(np.add, function, operands, is_sparse)
+        return passes.reduce(np.add, function, operands)
     return entrywise(function, *operands).sum()
 
 
 def largest(function: Callable[..., Any], *operands: Any) -> Any:
     """The maximum of `entrywise`. For flags, that is whether any is true."""
     if is_numpy(*operands):
-        return passes.reduce(np.maximum, function, operands, False)
+        return passes.reduce(np.maximum, function, operands)
     return entrywise(function, *operands).max()
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from . import kernel, loops, partition, sparse
+from . import loops, partition
 from .basic import (
     Matrix,
     Scalar,
@@ -29,7 +29,6 @@ from .basic import (
     symmetric_part,
 )
 from .host import dense as host_dense
-from .host import sparse as host_sparse
 from .partition import joined, quarter
 from .platform import by_platform, library_call
 
@@ -39,22 +38,15 @@ LEAF_SIZE = 128
 Factoriser = Callable[[Matrix], tuple[Matrix, Scalar]]
 
 
-@kernel.compiled_whole
 def _clear_columns(matrix: Matrix) -> Matrix:
-    size = kernel.index(len(matrix))
+    index = jnp.arange(len(matrix), dtype="int32")
 
-    def clear_column(k, work):
-        row = kernel.get(work, k)
-        reciprocal = 1 / kernel.get(row, k)
+    def clear_column(k: Any, work: Matrix) -> Matrix:
+        row = lax.dynamic_index_in_dim(work, k, keepdims=False)
+        multipliers = jnp.where(index > k, row / row[k], 0)[:, None]
+        return jnp.where((index > k)[:, None] & (index == k)[None, :], -multipliers, work - multipliers * row[None, :])
 
-        def clear_entry(below, work):
-            i = k + 1 + below
-            multiplier = kernel.get(row, i) * reciprocal
-            return kernel.put(kernel.put(work, kernel.get(work, i) - multiplier * row, i), -multiplier, i, k)
-
-        return kernel.repeat(size - k - 1, clear_entry, work)
-
-    return kernel.repeat(size, clear_column, matrix)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), clear_column, matrix)
 
 
 def _eliminate(matrix: Matrix) -> tuple[Matrix, Scalar]:
@@ -183,17 +175,9 @@ def _quick(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return _on_platform(_through_complements, matrix)
 
 
-def _sparse(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    if len(matrix) <= LEAF_SIZE:
-        return _accurate(matrix)
-    nothing = (matrix, jnp.full((), jnp.nan, matrix.dtype))
-    attempt = loops.on_cpu(lambda: sparse.inverse_and_logdet(matrix), lambda: nothing, matrix)
-    return loops.cond(jnp.isnan(attempt[1]), lambda: _accurate(matrix), lambda: attempt)
-
-
-def _in_balanced_units(invert: Factoriser, matrix: Matrix) -> tuple[Matrix, Scalar]:
+def _in_balanced_units(matrix: Matrix) -> tuple[Matrix, Scalar]:
     scale = balancing_scale(lax.stop_gradient(diagonal(matrix)))
-    inverse, logdet = invert(matrix * outer(scale))
+    inverse, logdet = _accurate(matrix * outer(scale))
     return inverse * outer(scale), logdet - 2 * jnp.sum(jnp.log(scale))
 
 
@@ -207,11 +191,11 @@ def quick_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
     return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _quick(matrix)
 
 
-def sparse_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
-    """For a matrix in any units, which may be sparse enough to gain from it. Carries no derivative."""
-    return host_sparse.inverse_and_logdet(matrix) if is_numpy(matrix) else _in_balanced_units(_sparse, matrix)
+def scaled_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
+    """For a matrix in any units."""
+    return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _in_balanced_units(matrix)
 
 
 def log_determinant(matrix: Any) -> Scalar:
     """For a matrix in any units."""
-    return host_sparse.logdet(matrix) if is_numpy(matrix) else _in_balanced_units(_accurate, matrix)[1]
+    return host_dense.logdet(matrix) if is_numpy(matrix) else _in_balanced_units(matrix)[1]

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 
 from . import partition
 from .basic import Flag, is_numpy
-from .platform import by_platform, expects_accelerator
+from .platform import expects_accelerator
 
 T = TypeVar("T")
 
@@ -104,11 +104,6 @@ def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], l
         lambda: vary_together(if_true(), condition, like),
         lambda: vary_together(if_false(), condition, like),
     )
-
-
-def on_cpu(if_cpu: Callable[[], T], otherwise: Callable[[], T], like: Any = None) -> T:
-    """Only the branch for the platform is compiled."""
-    return by_platform(cpu=lambda: vary_together(if_cpu(), like), default=lambda: vary_together(otherwise(), like))
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:

@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.core import Tracer
 
+from .. import _compat
 from . import partition, platform
 from .basic import is_numpy
 from .host import arrays, threads
@@ -36,15 +37,24 @@ def refuse_after_fork() -> None:
         raise RuntimeError(FORK_MESSAGE)
 
 
-def _probe() -> jax.Array:
-    """A constant is put where a compiled program would run, and under `jit` it becomes a tracer."""
+def _default_cpu() -> Any:
+    """The CPU device on which JAX would put a constant, `Tracer` if it would stage it, and otherwise None."""
     _is_forked()
-    return jax.device_put(np.int32(0))
+    is_usual = jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty  # type: ignore
+    return _usual_probe() if is_usual and _compat.is_outside_transforms() else _probe()
+
+
+def _probe() -> Any:
+    constant = jax.device_put(np.int32(0))
+    return Tracer if isinstance(constant, Tracer) else constant.device if is_on_one_cpu(constant) else None
+
+
+_usual_probe = functools.cache(_probe)
 
 
 def is_staging() -> bool:
     """Whether a program is being traced for compilation, even if every argument is a constant."""
-    return isinstance(_probe(), Tracer)
+    return _default_cpu() is Tracer
 
 
 def is_on_one_cpu(leaf: Any) -> bool:
@@ -58,8 +68,8 @@ def is_for_host(tree: Any) -> bool:
     leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_numpy(leaf)]
     if platform.is_forced() or not all(map(is_on_one_cpu, leaves)):
         return False
-    probe = _probe()
-    return not isinstance(probe, Tracer) and (is_on_one_cpu(probe) or any(leaf.committed for leaf in leaves))
+    device = _default_cpu()
+    return device is not Tracer and (device is not None or any(leaf.committed for leaf in leaves))
 
 
 @contextlib.contextmanager
@@ -92,10 +102,26 @@ def to_device(tree: T, like: Any = None) -> T:
         copy[...] = leaf
         return copy
 
-    if not any(map(is_numpy, jax.tree.leaves(tree))):
+    leaves, structure = jax.tree.flatten(tree)
+    on_host = list(map(is_numpy, leaves))
+    if not any(on_host):
         return tree
     device = next((leaf.device for leaf in jax.tree.leaves(like) if is_on_one_cpu(leaf) and leaf.committed), None)
-    return jax.device_put(jax.tree.map(ready, tree), device, may_alias=True)
+    leaves, default = list(map(ready, leaves)), _default_cpu()
+    if all(on_host) and default is not None and default is not Tracer:
+        return structure.unflatten(_compat.put_on_cpu(leaves, device or default, device is not None))
+    return structure.unflatten(jax.device_put(leaves, device, may_alias=True))
+
+
+def ordered_map(function: Callable[[Any], T], tasks: Iterable[Any], most_threads: int) -> Iterator[T]:
+    """`threads.ordered_map` with the caller's JAX settings, which a thread does not inherit, and one BLAS thread."""
+    is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore
+
+    def run(task: Any) -> T:
+        with jax.enable_x64(is_x64), jax.default_device(device), threads.computing(0):
+            return function(task)
+
+    return threads.ordered_map(run, tasks, most_threads) if most_threads > 1 else map(function, tasks)
 
 
 def _on_host(function: Callable[..., Any], arguments: Any) -> Any:

@@ -31,7 +31,7 @@ def accelerator_branch() -> Iterator[None]:
 
 
 def is_forced() -> bool:
-    """A sharded matrix takes that branch too, since the CPU's sweeps and sparse kernels need it whole."""
+    """A sharded matrix takes that branch too, since the native solver needs it whole."""
     return _IS_FORCED.value or partition.current() is not None
 
 

@@ -114,7 +114,7 @@ class Entrywise(NamedTuple):
         return self.rho == 0 if self.signs is None else (self.rho == 0) & (self.signs == 0)
 
     def value(self, precision: Matrix) -> Scalar:
-        return total(lambda x, *rates: _price(x, *rates) * abs(x), precision, *self.rates, is_sparse=True)
+        return total(lambda x, *rates: _price(x, *rates) * abs(x), precision, *self.rates)
 
     def forbids(self, precision: Matrix) -> Flag:
         def is_priceless(x: Matrix, rho: Matrix, *signs: Matrix) -> Mask:
@@ -126,14 +126,14 @@ class Entrywise(NamedTuple):
         def term(x: Matrix, cov: Matrix, dual: Matrix, *rates: Matrix) -> Matrix:
             return abs(x) * (_price(x, *rates) - namespace(x).sign(x) * (dual - cov))
 
-        return total(term, precision, cov, dual, *self.rates, is_sparse=True)
+        return total(term, precision, cov, dual, *self.rates)
 
     def rounding(self, cov: Matrix, precision: Matrix) -> Scalar:
         def term(x: Matrix, cov: Matrix, rho: Matrix, signs: Matrix | None = None) -> Matrix:
             rho = finite_part(rho)
             return abs(x) * namespace(x).where(rho > 0 if signs is None else rho + abs(signs) > 0, abs(cov) + rho, 0)
 
-        return total(term, precision, cov, *self.rates, is_sparse=True) / 2
+        return total(term, precision, cov, *self.rates) / 2
 
     def dual_set(self, cov: Matrix) -> Box:
         return Box(*entrywise(Box.pinned, cov, on_diagonal(cov), *self.rates))

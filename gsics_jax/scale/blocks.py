@@ -8,7 +8,7 @@ from jaxtyping import Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..linalg import kernel, placement
+from ..linalg import placement
 from ..linalg.basic import Mask
 from ..problem import Problem
 
@@ -18,8 +18,6 @@ FILLED_BIN = 128
 """Small blocks share bins of this size, below which the cost of a call exceeds that of its solve."""
 SCREEN_FROM_SIZE = 300
 """Below this size, no split saves what looking for it costs."""
-SIZE_LIKE_COMPILING = 700
-"""A solve of this size takes about as long as compiling the sweep for one more size of bin."""
 WORTHWHILE_COST = 0.65
 """The share of the whole problem's cost below which a split is worth its bookkeeping and its new sizes."""
 
@@ -87,38 +85,30 @@ def _bin_size(count: int, largest: int) -> int:
     return -(-count // step) * step
 
 
-def _host_bin_size(count: int, largest: int) -> int:
-    """At most two sizes, since each compiles the sweep, and large enough to have one."""
-    first = kernel.bucket(max(largest, 2 * FILLED_BIN))
-    return first if count > 2 * FILLED_BIN or first <= 4 * FILLED_BIN else 2 * FILLED_BIN
-
-
 def pack(labels: Labels, on_host: bool = False) -> list[Bin]:
-    """Give the largest block left a bin, and fill the bin up with the smallest."""
+    """Give the largest block left a bin, and fill it up with the smallest. Only compiled bins need filler."""
     sizes = np.bincount(labels)
     blocks = sorted(np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1]), key=len)
     bins, smallest, largest, left = [], 0, int(sizes.max()), len(labels)
     while smallest < len(blocks):
         members = [blocks.pop()]
         wanted = max(len(members[0]), min(left, FILLED_BIN))
-        size = min((_host_bin_size if on_host else _bin_size)(wanted, largest), len(labels))
+        size = wanted if on_host else min(_bin_size(wanted, largest), len(labels))
         room = size - len(members[0])
         while smallest < len(blocks) and len(blocks[smallest]) <= room:
             members.append(blocks[smallest])
             room -= len(blocks[smallest])
             smallest += 1
         index = np.sort(np.concatenate(members))
-        left -= len(index)
-        bins.append(Bin(np.r_[index, np.full(room, index[0])], np.arange(size) < len(index)))
+        left, filler = left - len(index), 0 if on_host else room
+        bins.append(Bin(np.r_[index, np.full(filler, index[0])], np.arange(len(index) + filler) < len(index)))
     return bins
 
 
-def pays(bins: list[Bin], size: int, on_host: bool) -> bool:
+def pays(bins: list[Bin], size: int) -> bool:
     """Whether the bins are much quicker than the whole, by a fit of the time of a solve to its size."""
 
     def cost(size: int) -> int:
         return size**3 + 1000 * size**2 + 5_000_000
 
-    sizes = [len(bin.index) for bin in bins]
-    compiling = (len(set(sizes)) - 1) * cost(SIZE_LIKE_COMPILING) if on_host else 0
-    return sum(map(cost, sizes)) + compiling < WORTHWHILE_COST * cost(size)
+    return sum(cost(len(bin.index)) for bin in bins) < WORTHWHILE_COST * cost(size)

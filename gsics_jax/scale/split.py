@@ -1,6 +1,5 @@
 """Solving bin by bin, and joining the parts into the `Solution` of the whole."""
 
-import collections
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,37 +11,22 @@ from jax import lax
 
 from .. import program
 from ..linalg import placement
-from ..linalg.basic import FLOAT32_FROM_SIZE, is_numpy, is_traced
+from ..linalg.basic import is_numpy, is_traced
 from ..linalg.host import arrays
 from ..program import Call
 from ..solution import Solution, Status
-from ..solvers.driver import NeedsRoom
-from . import blocks, memory
+from . import blocks, memory, native
 from .blocks import Bin, Blocks
 
 MATRICES = ("precision", "covariance", "dual")
 
 
-def with_room(call: Call, size: int) -> Call:
-    """Refuse a `placed` call that cannot fit, and tell one that has room for the sweeps alone."""
-    dtype, given = call.settings.stop.tol.dtype, (call.rho, call.zeros, call.signs, call.settings.guess)
-    if memory.fits(size, dtype):
-        return call
-    is_lean = (
-        call.may_use_host and is_numpy(*jax.tree.leaves(call)) and call.bounds is None and size >= FLOAT32_FROM_SIZE
-    )
-    # Each further matrix is held as given, symmetric and rescaled.
-    lean = memory.MATRICES_PER_LEAN_SOLVE + 3 * sum(np.ndim(leaf) == 2 for leaf in jax.tree.leaves(given))
-    memory.check_fits(size, dtype, lean if is_lean else memory.MATRICES_PER_SOLVE)
-    return call.with_stop(has_room=False)
-
-
-def _run(call: Call, *prepared: Any) -> Solution:
-    try:
-        return program.run_prepared(call, *prepared) if prepared else program.run(call)
-    except NeedsRoom:
-        cause = "The answer is too dense or too nearly singular for the solver's lean way. In its dense way, "
-        raise memory.TooLargeError(cause + memory.shortage(len(call.cov), call.cov.dtype)) from None
+def _run(call: Call) -> Solution:
+    call = program.placed(call)
+    if call.is_direct:
+        return native.solve(call, may_split=True)
+    memory.check_fits(len(call.cov), call.cov.dtype)
+    return program.run(call)
 
 
 def restrict(call: Call, bin: Bin, share: float, xp: Any, cov: Any = None) -> Call:
@@ -91,24 +75,24 @@ def shares(bins: list[Bin]) -> list[float]:
 def solve_each(
     call: Call, bins: list[Bin], cov_of: Callable[[np.ndarray], np.ndarray] | None = None
 ) -> Iterator[tuple[Solution, Solution]]:
-    """Each bin's solution on the host, and its numbers. The next solve runs while the host handles the last."""
-    running = collections.deque()
-    call = call.with_stop(expected_solves=max(call.settings.stop.expected_solves, len(bins)))
+    """Each bin's solution on the host, and its numbers."""
 
-    def collect() -> tuple[Solution, Solution]:
-        part, restricted, bin = running.popleft()
-        part = placement.to_host(part)
-        return part, without_matrices(part, restricted, bin, np)
-
-    for bin, share in zip(bins, shares(bins), strict=True):
+    def solve_bin(task: tuple[Bin, float]) -> tuple[Solution, Solution]:
+        bin, share = task
         restricted = restrict(call, bin, share, np, cov_of and cov_of(bin.index))
         # The blocks were cut on the host, so their way back is no transfer of the caller's.
         with jax.transfer_guard_host_to_device("allow"):
-            running.append((_run(with_room(restricted, len(bin.index))), restricted, bin))
-        if len(running) > 1 or is_numpy(running[0][0].gap):
-            yield collect()
-    if running:
-        yield collect()
+            part = placement.to_host(_run(restricted))
+        return part, without_matrices(part, restricted, bin, np)
+
+    tasks, dtype = list(zip(bins, shares(bins), strict=True)), call.settings.stop.tol.dtype
+    # The bins come largest first. One that is most of the work has the cores and the memory to itself.
+    alone = next((k for k in range(len(bins) - 1) if len(bins[k].index) <= 2 * len(bins[k + 1].index)), len(bins))
+    yield from map(solve_bin, tasks[:alone])
+    if rest := tasks[alone:]:
+        is_native = program.placed(dataclasses.replace(call, cov=np.eye(1, dtype=dtype))).is_direct
+        at_once = memory.solves_at_once(len(bins[alone].index), dtype) if is_native else 1
+        yield from placement.ordered_map(solve_bin, rest, at_once)
 
 
 def _bin_by_bin(call: Call, bins: list[Bin]) -> Solution:
@@ -164,18 +148,18 @@ def solve(call: Call, screen: bool | np.bool_ | Blocks | None) -> Solution:
         memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
         return _in_trace(call, screen)
     call = program.placed(call)
+    if call.is_direct:
+        return native.solve(call, may_split=screen is None or bool(screen))
     if not (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) or is_traced(call):
-        return _run(with_room(call, size))
+        return _run(call)
     problem, is_valid = program.prepare(call)
     if not is_traced(problem):  # Inside `jit`, concrete arguments give a traced problem too.
-        on_host, is_sound = is_numpy(problem.cov), placement.to_host(is_valid)
+        is_sound = placement.to_host(is_valid)
         labels = blocks.label(np.asarray(placement.to_host(blocks.links(problem)))) if is_sound else np.arange(size)
-        bins = blocks.pack(labels, on_host)
-        may_not_fit = not memory.fits(
-            size, dtype, memory.MATRICES_PER_LEAN_SOLVE if on_host else memory.MATRICES_PER_SOLVE
-        )
-        if screen or blocks.pays(bins, size, on_host) or may_not_fit:
-            with_room(call, len(bins[0].index))
+        bins = blocks.pack(labels, is_numpy(problem.cov))
+        if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):
+            memory.check_fits(len(bins[0].index), dtype)
             del problem
             return _bin_by_bin(placement.to_host(call).only_if(is_sound), bins)
-    return _run(with_room(call, size), problem, is_valid)
+    memory.check_fits(size, dtype)
+    return program.run_prepared(call, problem, is_valid)

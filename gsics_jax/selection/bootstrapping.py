@@ -9,18 +9,20 @@ import numpy as np
 import scipy.sparse
 
 from ..data import tables
+from ..linalg import placement
 from ..solution import Solution
 from ..solving import inputs
 from ..solving.progress import progress_bar
 from ..solving.single import solve
-from . import checks, criteria, samples, scanned
-from .choice import NoChoice, Search, Selection, SelectionWarning, grid_of
+from . import checks, criteria, samples
+from .choice import NoChoice, Search, Selection, SelectionWarning
 from .family import Family
 from .resampled import Bootstrap
 from .samples import Samples
-from .scanned import Estimate
 
-_PATHS = {"ebic": 1, "cv": criteria.FOLDS + 1, "stars": criteria.SUBSAMPLES + 1}
+Estimate = tuple[float, np.ndarray]
+"""The chosen rho and its precision matrix."""
+
 _REMEDY = "A larger rho helps if their matrices are indefinite or singular. Otherwise raise max_steps."
 
 
@@ -69,7 +71,7 @@ def bootstrap(
         SelectionWarning: If the choice on all the data is doubtful, or resamples failed or needed repair.
     """
     resamples = checks.whole_number(resamples, "resamples", 1)
-    if not isinstance(select, str) or select not in _PATHS:
+    if not isinstance(select, str) or select not in ("ebic", "cv", "stars"):
         raise ValueError(f"select must be 'ebic', 'cv' or 'stars', but got {select!r}.")
     if rho is not None and (rhos is not None or select != "ebic"):
         raise ValueError("rhos and select guide the choice of rho, so they do not go with a given rho.")
@@ -82,16 +84,15 @@ def bootstrap(
         recipe = _Recipe(select, rhos, gamma)
         search = Search(family, rhos, progress)
         scored = criteria.scored_for(search) if select == "ebic" else None
-        selection = search.warn(recipe.choose(search, whole, np.arange(len(whole)), scored, seed))
+        selection = search.report(recipe.choose(search, whole, scored, recipe.parts(np.arange(len(whole)), seed)))
         rho, solution = selection.rho, selection.solution
     else:
         rho = float(inputs.scalar(rho, "rho", float))
         recipe, solution = _Recipe(select, [rho], gamma), _at_given_rho(family, rho)
 
-    solves = resamples * len(grid_of(family, recipe.rhos)) * _PATHS[select]
     # In float32, small penalties would fail now and then, and that would bias the choice.
     with jax.enable_x64(True):
-        family = Family.of(np.asarray(family.cov, float), weights, options | {"zeros": zeros}).expecting(solves)
+        family = Family.of(np.asarray(family.cov, float), weights, options | {"zeros": zeros})
         estimates = recipe.estimates(whole, family, resamples, np.random.default_rng(seed))
         shown = progress_bar(estimates, description="resamples", total=resamples, show=progress)
         result = _gathered(shown, solution, rho)
@@ -115,19 +116,25 @@ class _Recipe(NamedTuple):
     rhos: Any
     gamma: float
 
-    def choose(self, search: Search, part: Samples, origins: np.ndarray, scored: Any, seed: Any) -> Selection:
-        if self.select == "ebic":
-            return criteria.by_ebic(search, scored, tables.sample_count(part.values), self.gamma)
-        if self.select == "stars":
-            draws = samples.subsamples(criteria.SUBSAMPLES, None, len(part), seed)
-            return criteria.by_stars(search, part, draws, criteria.THRESHOLD)
+    def parts(self, origins: np.ndarray, seed: Any) -> Any:
+        """The criterion's folds or subsamples, for rows that are copies of `origins`. None if there are too few."""
+        if self.select != "cv":
+            return samples.subsamples(criteria.SUBSAMPLES, None, len(origins), seed) if self.select == "stars" else []
         # The copies of a row share a fold, or the test rows would be in the training set.
         distinct = np.unique(origins)
         if len(distinct) < criteria.FOLDS * samples.FEWEST_TO_RANK and len(distinct) < len(origins):
-            raise NoChoice
+            return None
         folds = samples.folds(criteria.FOLDS, len(distinct), seed)
-        splits = [tuple(np.flatnonzero(np.isin(origins, distinct[rows])) for rows in fold) for fold in folds]
-        return criteria.by_cv(search, part, splits)
+        return [tuple(np.flatnonzero(np.isin(origins, distinct[rows])) for rows in fold) for fold in folds]
+
+    def choose(self, search: Search, table: Samples, scored: Any, parts: Any) -> Selection:
+        if parts is None:
+            raise NoChoice
+        if self.select == "ebic":
+            return criteria.by_ebic(search, scored, max(tables.sample_count(table.values), 1), self.gamma)
+        if self.select == "stars":
+            return criteria.by_stars(search, table, parts, criteria.THRESHOLD)
+        return criteria.by_cv(search, table, parts)
 
     def estimates(
         self, whole: Samples, family: Family, count: int, generator: np.random.Generator
@@ -135,28 +142,21 @@ class _Recipe(NamedTuple):
         """None for a resample that failed."""
         is_chosen = self.select == "ebic" and not (np.ndim(self.rhos) and len(self.rhos) == 1)
 
-        def draw() -> tuple[np.ndarray, Samples, Family, Any]:
+        def draw() -> tuple[np.ndarray, Any]:
             rows = generator.integers(len(whole), size=len(whole))
-            part = whole.only(rows)
-            own = family.with_cov(part.part())
-            return rows, part, own, part.definite(own.cov) if is_chosen else own.cov
+            return rows, self.parts(rows, generator)
 
-        def task(part: Samples, own: Family, scored: Any) -> scanned.Task:
-            n_samples = max(tables.sample_count(part.values), 1)
-            cost = criteria.edge_cost(n_samples, own.size, self.gamma)
-            return scanned.Task.of(own.cov, scored, grid_of(own, self.rhos), n_samples, cost)
-
-        draws = (draw() for _ in range(count))
-        if self.select == "ebic" and scanned.pays(family):
-            yield from scanned.least_ebics(family, (task(part, own, scored) for _, part, own, scored in draws))
-            return
-        for rows, part, own, scored in draws:
+        def estimate(drawn: tuple[np.ndarray, Any]) -> Estimate | None:
+            table = whole.only(drawn[0])
+            own = family.with_cov(table.part())
+            scored = table.definite(own.cov) if is_chosen else own.cov
             try:
-                selection = self.choose(Search(own, self.rhos, False), part, rows, scored, generator)
+                selection = self.choose(Search(own, self.rhos, False), table, scored, drawn[1])
             except NoChoice:
-                yield None
-            else:
-                yield selection.rho, np.asarray(selection.solution.precision)
+                return None
+            return selection.rho, np.asarray(selection.solution.precision)
+
+        return placement.ordered_map(estimate, (draw() for _ in range(count)), family.walks_at_once)
 
 
 def _gathered(estimates: Any, solution: Solution, rho: float) -> Bootstrap:

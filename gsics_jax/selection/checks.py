@@ -3,10 +3,9 @@
 from types import SimpleNamespace
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..linalg import partition
+from ..linalg import partition, placement
 from ..solving import inputs
 from ..solving.inputs import AnyArray
 from ..solving.inputs import whole_number as whole_number
@@ -48,7 +47,7 @@ def labels_of(frame: Any, **others: Any) -> list[Any] | None:
 
 def is_in_trace(tree: Any) -> bool:
     """Under jit even a constant becomes a tracer, which tells when every argument is closed over."""
-    return inputs.is_traced((tree, jax.device_put(np.int32(0))))
+    return inputs.is_traced(tree) or placement.is_staging()
 
 
 def concrete(tree: Any) -> None:

@@ -4,16 +4,18 @@ import dataclasses
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..linalg import placement
-from ..solution import Solution, Status, with_names
-from ..solving.progress import progress_bar
+from ..linalg.host import dense
+from ..solution import Solution, with_names
+from ..solving.progress import progress_counter
 from . import checks
-from .family import Family, listed
+from .family import Family, Points, listed
 from .grid import grid_for
 
 Curve = Float[np.ndarray, " count"]
@@ -71,11 +73,59 @@ def count_edges(solution: Solution) -> int:
     return int(np.count_nonzero(precision) - len(precision)) // 2
 
 
+def _completed(solution: Solution) -> Solution:
+    """With its covariance, and without the other points of its walk."""
+    if solution.covariance is not None:
+        return solution
+    covariance = dense.inverse_and_logdet(np.asarray(solution.precision, float))[0].astype(solution.precision.dtype)
+    return dataclasses.replace(jax.tree.map(np.array, solution), covariance=covariance)
+
+
 def grid_of(family: Family, rhos: Any) -> Any:
     """The default grid, that grid with another number of penalties, or the given one."""
     if isinstance(rhos, numbers.Integral):
         return grid_for(family, checks.whole_number(rhos, "As a number of penalties, rhos", 2))
     return grid_for(family) if rhos is None else checks.grid(rhos)
+
+
+Failures = list[tuple[int, Solution]]
+"""Places in the grid, with solutions that lack their matrices."""
+Part = tuple[np.ndarray, Callable[[Points], np.ndarray]]
+"""The covariance of a part of the data, and what to measure at each of its points."""
+
+
+class Walked(NamedTuple):
+    family: Family
+    measures: np.ndarray
+    """In the order of the grid."""
+    failures: Failures
+
+
+def failures_of(points: Points) -> Failures:
+    return [
+        (points.indices[at], dataclasses.replace(points.at(at), precision=None, covariance=None, dual=None))
+        for at in np.flatnonzero(~points.converged)
+    ]
+
+
+def walk_parts(
+    family: Family, rhos: np.ndarray, count: int, part_of: Callable[[int], Part], advance: Callable[[int], Any]
+) -> Iterator[Walked]:
+    """Each part in order, walked on as many threads as pay."""
+
+    def walk(part: int) -> Walked:
+        cov, measure = part_of(part)
+        own, measures, failures = family.with_cov(cov), None, []
+        for points in own.walk(rhos):
+            found = measure(points)
+            measures = np.empty((len(rhos), *found.shape[1:]), found.dtype) if measures is None else measures
+            measures[points.indices] = found
+            failures += failures_of(points)
+            advance(len(found))
+        assert measures is not None
+        return Walked(own, measures, failures)
+
+    return placement.ordered_map(walk, range(count), family.walks_at_once)
 
 
 class Search:
@@ -90,60 +140,54 @@ class Search:
         self.first_failure = ""
         self.notes: list[str] = []
 
-    def _converged(self, part: str, family: Family, index: int, solution: Solution) -> bool:
-        if int(solution.status) == Status.CONVERGED:
-            return True
-        rho = self.rhos[index]
-        family.raise_if_invalid(rho, solution)
-        self.failed[index] = True
-        if not self.first_failure:
-            self.first_failure = f"At rho = {rho:.4g} on {part}: {family.explain(rho, solution)}"
+    def _record(self, part: str, family: Family, failures: Failures) -> None:
+        for index, solution in failures:
+            rho = self.rhos[index]
+            family.raise_if_invalid(rho, solution)
+            self.failed[index] = True
+            if not self.first_failure:
+                self.first_failure = f"At rho = {rho:.4g} on {part}: {family.explain(rho, solution)}"
         if self.failed.all():
             raise NoChoice(f"No rho can be chosen, because every point of the grid failed. {self.first_failure}")
-        return False
 
-    def over_parts(
-        self, name: str, count: int, cov_of: Callable[[int], np.ndarray]
-    ) -> Iterator[tuple[int, int, Solution]]:
-        """The part, the index and the solution of each solve that converged."""
-        total = count * len(self.rhos)
-        families = (self.family.expecting(total).with_cov(cov_of(part)) for part in range(count))
-        solves = ((part, family, *point) for part, family in enumerate(families) for point in family.walk(self.rhos))
-        for part, family, index, solution in progress_bar(
-            solves, description=f"{name}s", total=total, show=self.progress
-        ):
-            if self._converged(f"{name} {part + 1} of {count}", family, index, solution):
-                yield part, index, solution
+    def over_parts(self, name: str, count: int, part_of: Callable[[int], Part]) -> Iterator[np.ndarray]:
+        """For each part of the data, its measure at every point of the grid."""
+        with progress_counter(f"{name}s", count * len(self.rhos), self.progress) as advance:
+            for part, walked in enumerate(walk_parts(self.family, self.rhos, count, part_of, advance)):
+                self._record(f"{name} {part + 1} of {count}", walked.family, walked.failures)
+                yield walked.measures
 
-    def choose(self, criterion: str, loss_of: Callable[[int, Solution], float]) -> Selection:
+    def choose(self, criterion: str, losses_of: Callable[[Points], np.ndarray]) -> Selection:
         """Walk all the data and keep the least loss, which a tie gives to the larger rho. The scores are the losses."""
         losses, edges = np.full((2, len(self.rhos)), np.nan)
         best = None
-        walk = self.family.walk(self.rhos)
-        for index, solution in progress_bar(walk, description="path", total=len(self.rhos), show=self.progress):
-            if not self._converged("all the data", self.family, index, solution):
-                continue
-            edges[index] = count_edges(solution)
-            if not self.failed[index]:
-                losses[index] = loss_of(index, solution)
-                if best is None or losses[index] < losses[best[0]]:
-                    best = index, solution
+        with progress_counter("path", len(self.rhos), self.progress) as advance:
+            for points in self.family.walk(self.rhos):
+                self._record("all the data", self.family, failures_of(points))
+                edges[points.indices] = np.where(points.converged, points.edges, np.nan)
+                if len(usable := np.flatnonzero(~self.failed[points.indices])):
+                    losses[points.indices[usable]] = found = losses_of(points)[usable]
+                    position = usable[found.argmin()]
+                    if best is None or found.min() < losses[best[0]]:
+                        best = int(points.indices[position]), points.at(position)
+                advance(len(points.indices))
         assert best is not None
         return Selection(
             criterion=criterion,
             rhos=self.rhos,
             index=best[0],
-            solution=with_names(placement.to_device(best[1]), self.family.labels),
+            solution=best[1],
             scores=losses,
             failed=self.failed,
             edges=edges,
         )
 
-    def warn(self, selection: Selection) -> Selection:
-        """Called by a public function, so that the warnings point at its caller."""
+    def report(self, selection: Selection) -> Selection:
+        """The selection as a user gets it. Called by a public function, so that the warnings point at its caller."""
         for message in [*doubts(selection, self.first_failure), *self.notes]:
             warnings.warn(message, SelectionWarning, stacklevel=3)
-        return selection
+        solution = with_names(placement.to_device(_completed(selection.solution)), self.family.labels)
+        return dataclasses.replace(selection, solution=solution)
 
 
 def doubts(selection: Selection, first_failure: str) -> Iterator[str]:

@@ -1,19 +1,16 @@
 """Three ways to choose rho: the extended BIC, cross-validation and stability."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from ..data.statistics import log_likelihood
 from ..scale import memory, sharded
-from ..solution import Solution
 from ..solving import inputs
 from . import checks, indefinite, samples
-from .choice import Search, Selection, count_edges
-from .family import Family, check_fits
+from .choice import Part, Search, Selection
+from .family import Family, Points
 from .samples import Samples
 
 FOLDS, SUBSAMPLES, THRESHOLD = 5, 20, 0.05
@@ -58,7 +55,7 @@ def select_ebic(
         raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
     cov, weights, zeros = sharded.whole((cov, weights, zeros), "select_ebic", stacklevel=2)
     search = Search(Family.of(cov, weights, options | {"zeros": zeros}), rhos, progress)
-    return search.warn(by_ebic(search, scored_for(search), n_samples, gamma))
+    return search.report(by_ebic(search, scored_for(search), n_samples, gamma))
 
 
 def scored_for(search: Search) -> Any:
@@ -79,11 +76,7 @@ def edge_cost(n_samples: float, size: int, gamma: float) -> float:
 
 def by_ebic(search: Search, scored: Any, n_samples: float, gamma: float) -> Selection:
     cost = edge_cost(n_samples, search.family.size, gamma)
-
-    def ebic(_: int, solution: Solution) -> float:
-        return cost * count_edges(solution) - 2 * n_samples * float(log_likelihood(solution.precision, scored))
-
-    return search.choose("ebic", ebic)
+    return search.choose("ebic", lambda points: cost * points.edges - 2 * n_samples * points.log_likelihoods(scored))
 
 
 def from_table(
@@ -92,7 +85,7 @@ def from_table(
     labels = checks.labels_of(data, weights=weights, zeros=options["zeros"])
     table = Samples.of(data, method, missing, standardize)
     dtype = inputs.working_dtype(inputs.as_array(np.ma.getdata(data) if np.ma.isMA(data) else data, "data"))
-    check_fits(table.values.shape[1], dtype, options.get("screen", False))
+    memory.check_fits(table.values.shape[1], dtype, memory.LEAST_MATRICES)
     return table, Family.of(inputs.cast(table.whole(), dtype), weights, options, labels)
 
 
@@ -141,19 +134,17 @@ def select_cv(
     search = Search(family, rhos, progress)
     selection = by_cv(search, table, splits)
     search.notes.extend(table.repairs.accounts("fold", table.names))
-    return search.warn(selection)
+    return search.report(selection)
 
 
 def by_cv(search: Search, table: Samples, splits: list[Any]) -> Selection:
-    @functools.lru_cache(maxsize=1)
-    def covariances(fold: int) -> tuple[np.ndarray, np.ndarray]:
+    def part_of(fold: int) -> Part:
         train, test = map(table.only, splits[fold])
-        return train.definite(train.part()), train.held_out(test)
+        cov, held_out = train.definite(train.part()), train.held_out(test)
+        return cov, lambda points: np.where(points.converged, points.log_likelihoods(held_out), np.nan)
 
-    fold_scores = np.full((len(splits), len(search.rhos)), np.nan)
-    for fold, index, solution in search.over_parts("fold", len(splits), lambda fold: covariances(fold)[0]):
-        fold_scores[fold, index] = log_likelihood(solution.precision, covariances(fold)[1])
-    selection = search.choose("cv", lambda index, _: -fold_scores[:, index].mean())
+    fold_scores = np.array(list(search.over_parts("fold", len(splits), part_of)))
+    selection = search.choose("cv", lambda points: -fold_scores[:, points.indices].mean(axis=0))
     return dataclasses.replace(selection, scores=-selection.scores, fold_scores=fold_scores)
 
 
@@ -208,26 +199,33 @@ def select_stars(
     search = Search(family, rhos, progress)
     selection = by_stars(search, table, draws, threshold)
     search.notes.extend(table.repairs.accounts("subsample", table.names))
-    return search.warn(selection)
+    return search.report(selection)
 
 
 def by_stars(search: Search, table: Samples, draws: list[np.ndarray], threshold: float) -> Selection:
     family = search.family
     is_open, counter = _open_pairs(family), np.min_scalar_type(len(draws))
     tallies = math.ceil(len(search.rhos) * counter.itemsize / (2 * family.dtype.itemsize))
-    memory.check_fits(family.size, family.dtype, memory.MATRICES_PER_LEAN_SOLVE + tallies)
+    memory.check_fits(family.size, family.dtype, memory.LEAST_MATRICES + tallies)
 
     found = np.zeros((len(search.rhos), is_open.sum()), counter)
-    parts = search.over_parts("subsample", len(draws), lambda draw: table.definite(table.only(draws[draw]).part()))
-    for _, index, solution in parts:
-        found[index] += np.asarray(solution.precision)[is_open] != 0
+
+    def edges_of(points: Points) -> np.ndarray:
+        return np.packbits(np.asarray(points.solutions.precision)[:, is_open] != 0, axis=1)
+
+    def part_of(draw: int) -> Part:
+        return table.definite(table.only(draws[draw]).part()), edges_of
+
+    for packed in search.over_parts("subsample", len(draws), part_of):
+        for counts, bits in zip(found, packed, strict=True):
+            counts += np.unpackbits(bits, count=len(counts))
     shares = (counts / len(draws) for counts in found)
     scores = np.array([np.sum(2 * share * (1 - share)) / max(len(share), 1) for share in shares])
 
     # A dense graph is stable again, so a point counts as stable only if every larger rho is.
     rhos = search.rhos
     first_unstable = np.max(rhos[~search.failed & (scores > threshold)], initial=-np.inf)
-    selection = search.choose("stars", lambda index, _: rhos[index] if rhos[index] > first_unstable else np.inf)
+    selection = search.choose("stars", lambda points: np.where(rhos > first_unstable, rhos, np.inf)[points.indices])
     selection = dataclasses.replace(selection, scores=np.where(search.failed, np.nan, scores), threshold=threshold)
     if selection.rho <= first_unstable:
         least = scores[selection.index]

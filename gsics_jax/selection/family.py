@@ -2,16 +2,21 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from .. import program
 from ..linalg import partition, placement
-from ..linalg.basic import Matrix, Scalar, is_numpy, namespace
-from ..scale import memory, sharded
+from ..linalg.basic import Matrix, Scalar, namespace
+from ..linalg.host import dense
+from ..scale import memory, native, sharded
 from ..solution import Solution, Status
+from ..solvers.driver import Guess
 from ..solving import failures, inputs
 from ..solving.inputs import AnyArray
 from ..solving.single import solve, solve_where_placed
@@ -20,9 +25,36 @@ from . import checks, warm
 _SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw", "progress"})
 
 
-def check_fits(size: int, dtype: Any, screen: Any) -> None:
-    """The least that a solve needs, checked before the first p x p array is made."""
-    memory.check_fits(size, dtype, memory.MATRICES_PER_LEAN_SOLVE if screen is False else memory.MATRICES_TO_SPLIT)
+ENTRIES_AT_ONCE = 2**18
+"""Of the precisions that one native call returns: enough to hide Python's cost, and few enough to stay in the cache."""
+
+
+class Points(NamedTuple):
+    """Consecutive points of a walk. What the host computed has NumPy's leaves."""
+
+    indices: Int[np.ndarray, " points"]
+    """Their places in the grid."""
+    solutions: Solution
+    """With a leading axis. The `covariance` may be None unless it was asked for."""
+    logdets: Float[np.ndarray, " points"] | None = None
+
+    @property
+    def converged(self) -> Bool[np.ndarray, " points"]:
+        return np.asarray(self.solutions.status) == Status.CONVERGED
+
+    @property
+    def edges(self) -> Int[np.ndarray, " points"]:
+        precisions = np.asarray(self.solutions.precision)
+        return (np.count_nonzero(precisions, axis=(1, 2)) - precisions.shape[1]) // 2
+
+    def log_likelihoods(self, cov: Any) -> Float[np.ndarray, " points"]:
+        precisions = np.asarray(self.solutions.precision)
+        logdets = np.array(list(map(dense.logdet, precisions))) if self.logdets is None else self.logdets
+        fits = np.einsum("kij,ij->k", precisions, np.asarray(cov), dtype=float)
+        return (logdets - fits - len(cov) * math.log(2 * math.pi)) / 2
+
+    def at(self, position: int) -> Solution:
+        return jax.tree.map(lambda leaf: leaf[position], self.solutions)
 
 
 @placement.jit_unless_numpy
@@ -43,7 +75,6 @@ class Family:
     labels: list[Any] | None
     options: dict[str, Any]
     """The remaining keywords of `solve`."""
-    expected_solves: int = 1
 
     @classmethod
     def of(cls, cov: Any, weights: Any, options: dict[str, Any], labels: list[Any] | None = None) -> "Family":
@@ -52,17 +83,16 @@ class Family:
             raise TypeError(f"Unexpected option {unknown[0]!r}. Those of the solve are {', '.join(_SOLVE_OPTIONS)}.")
         if weights is not None and options.get("penalize_diagonal") is not None:
             raise ValueError("penalize_diagonal does not go with weights, which are used as given: set their diagonal.")
-        # Splitting would compile again for each new block size along the path.
-        options = {"screen": False} | options
+        options = dict(options)
         zeros, init = options.pop("zeros", None), options.pop("init", None)
         inputs.check_labels(cov, weights=weights, zeros=zeros)
         labels = labels or checks.labels_of(cov)
         cov = inputs.covariance(cov)
         size, dtype = len(cov), inputs.working_dtype(cov)
-        if obstacle := sharded.obstacle(options["screen"], options.get("bounds"), options.get("solver")):
+        if obstacle := sharded.obstacle(options.get("screen"), options.get("bounds"), options.get("solver")):
             cov, weights, zeros, init = sharded.whole((cov, weights, zeros, init), obstacle, stacklevel=3)
         if not partition.layout_of(cov):
-            check_fits(size, dtype, options["screen"])
+            memory.check_fits(size, dtype, memory.LEAST_MATRICES)
         weights, zeros = checks.weight_matrix(weights, size, dtype), inputs.known_zeros(zeros, size)
         arrays = (inputs.cast(cov, dtype), weights, zeros)
         return cls(*(placement.to_host(arrays) if placement.is_for_host(arrays) else arrays), init, labels, options)
@@ -92,30 +122,44 @@ class Family:
         is_for_host = not self.options.get("compiled") and placement.is_for_host((trail, self.cov))
         return placement.to_host(trail) if is_for_host else jax.device_put(trail)
 
-    def expecting(self, solves: int) -> "Family":
-        """For a caller with this many solves in store, in all its walks. Many may repay compiling the sweeps."""
-        return dataclasses.replace(self, expected_solves=max(solves, self.expected_solves))
-
     def solve(self, rho: AnyArray, trail: warm.Trail, throw: bool | None) -> Solution:
-        init = warm.predict(trail, rho)
-        options = self.options | {"zeros": self.zeros, "init": init, "expected_solves": self.expected_solves}
+        # Splitting would compile again for each new block size along the path.
+        options = {"screen": False} | self.options | {"zeros": self.zeros, "init": warm.predict(trail, rho)}
         return solve_where_placed(self.cov, self.penalty(rho), throw=throw, **options)
 
     def step(self, trail: warm.Trail, rho: AnyArray, throw: bool = False) -> tuple[warm.Trail, Solution]:
         solution = self.solve(rho, trail, throw)
         return warm.extend(trail, rho, solution.precision, solution.dual), solution
 
-    def walk(self, rhos: np.ndarray) -> Iterator[tuple[int, Solution]]:
-        """Each index with its solution, from the largest rho down. What the host computed has NumPy's leaves."""
-        rhos, trail, family = inputs.cast(rhos, self.dtype), self.begin(), self.expecting(len(rhos))
-        running = []
-        for index in np.argsort(-rhos, kind="stable"):
-            trail, solution = family.step(trail, rhos[index])
-            running.append((int(index), solution))
-            # A compiled solve runs on while the caller reads the one before.
-            if len(running) > 1 or is_numpy(solution.gap):
-                yield jax.block_until_ready(running.pop(0))
-        yield from jax.block_until_ready(running)
+    def _direct_call(self) -> program.Call | None:
+        """With the weights for its `rho`, if the native solver can walk the grid by itself."""
+        options = self.options | {"zeros": self.zeros, "init": self.init}
+        if not isinstance(options.pop("screen", None), bool | None) or self.layout:
+            return None
+        call = inputs.call(self.cov, 1.0 if self.weights is None else self.weights, self.size, self.dtype, **options)
+        return call if (call := program.placed(call)).is_direct else None
+
+    @property
+    def walks_at_once(self) -> int:
+        """How many threads may walk. The array solver uses the cores by itself."""
+        return memory.solves_at_once(self.size, self.dtype) if self._direct_call() else 1
+
+    def walk(self, rhos: np.ndarray, with_covariance: bool = False) -> Iterator[Points]:
+        """From the largest rho down."""
+        rhos = inputs.cast(rhos, self.dtype)
+        order = np.argsort(-rhos, kind="stable")
+        if (call := self._direct_call()) is None:
+            trail = self.begin()
+            for index in order:
+                trail, solution = self.step(trail, rhos[index])
+                yield Points(index[None], jax.tree.map(lambda leaf: leaf[None], solution))
+            return
+        length = max(ENTRIES_AT_ONCE // self.size**2, 1)
+        for indices in np.split(order, range(length, len(order), length)):
+            solved = native.solve_path(call, rhos[indices], self.options.get("screen") is not False, with_covariance)
+            guess = Guess(solved[0].precision[-1], solved[0].dual[-1])
+            call = dataclasses.replace(call, settings=call.settings._replace(guess=guess))
+            yield Points(indices, *solved)
 
     def raise_if_invalid(self, rho: float, solution: Solution) -> None:
         if int(solution.status) == Status.INVALID_INPUT:

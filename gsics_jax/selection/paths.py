@@ -1,5 +1,6 @@
 """The solutions for a list of penalties, and the refit of one without a penalty."""
 
+import operator
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -11,15 +12,14 @@ import numpy as np
 from ..linalg import placement
 from ..linalg.basic import Mask, Matrix
 from ..linalg.host import arrays
-from ..linalg.sparse import ascending
 from ..scale import memory, sharded
 from ..solution import ConvergenceWarning, Solution, Status, with_names
 from ..solving import inputs
 from ..solving.inputs import AnyArray
-from ..solving.progress import progress_bar
+from ..solving.progress import progress_counter
 from ..solving.single import solve
 from . import checks
-from .family import Family, listed
+from .family import Family, Points, listed
 
 MATRICES_PER_POINT = 6
 """The three matrices of a solution, held twice while they move to the device."""
@@ -40,7 +40,7 @@ def path(
             leaves an entry free, and `inf` is a known zero.
         progress: Whether to show a bar: `None` on a terminal or in a notebook. A traced path shows none.
         throw: As for `solve`. With `False`, a point that has no solution holds NaN and the rest are kept.
-        **options: Those of `solve`. `init` starts the first point, and `screen` is `False` unless given.
+        **options: Those of `solve`. `init` starts the first point.
 
     Returns:
         A `Solution` whose fields have a leading axis in the order of `rhos`.
@@ -59,14 +59,14 @@ def path(
 
     stacked, walk = None, _reported_walk(family, np.asarray(rhos), progress, throw)
     if family.layout:
-        points = dict(walk)
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(points[index] for index in range(len(rhos))))
-    for index, solution in walk:
+        found = {int(index): points.solutions for points in walk for index in points.indices}
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(found[index] for index in range(len(rhos))))
+    for points in walk:
         # NumPy gathers the points without compiling a program for each length of grid.
         if stacked is None:
-            stacked = jax.tree.map(lambda leaf: arrays.aligned((len(rhos), *leaf.shape), leaf.dtype), solution)
-        for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(solution), strict=True):
-            rows[index] = leaf
+            stacked = jax.tree.map(lambda leaf: arrays.aligned((len(rhos), *leaf.shape[1:]), leaf.dtype), points[1])
+        for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(points.solutions), strict=True):
+            rows[points.indices] = leaf
     assert stacked is not None
     return with_names(placement.to_device(stacked, cov), family.labels)
 
@@ -86,23 +86,27 @@ def walk_path(
         raise TypeError("walk_path needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
     rhos = np.asarray(rhos)
     return (
-        (float(rhos[index]), with_names(placement.to_device(solution, cov), family.labels))
-        for index, solution in _reported_walk(family, rhos, progress, throw)
+        (float(rhos[index]), with_names(placement.to_device(points.at(position), cov), family.labels))
+        for points in _reported_walk(family, rhos, progress, throw)
+        for position, index in enumerate(points.indices)
     )
 
 
-def _reported_walk(
-    family: Family, rhos: np.ndarray, progress: bool | None, throw: bool | None
-) -> Iterator[tuple[int, Solution]]:
+def _reported_walk(family: Family, rhos: np.ndarray, progress: bool | None, throw: bool | None) -> Iterator[Points]:
     is_stopped, first_failure = np.zeros(len(rhos), bool), ""
-    for index, solution in progress_bar(family.walk(rhos), description="path", total=len(rhos), show=progress):
-        if (throw is None or throw) and int(solution.status) != Status.CONVERGED:
-            family.raise_if_invalid(rhos[index], solution)
-            cause = f"At rho = {rhos[index]:.6g}: {family.explain(rhos[index], solution)}"
-            if int(solution.status) == Status.NO_SOLUTION:
-                raise ValueError(f"{cause} Pass throw=False to keep the other points.")
-            is_stopped[index], first_failure = True, first_failure or cause
-        yield index, solution
+    with progress_counter("path", len(rhos), progress) as advance:
+        for points in family.walk(rhos, with_covariance=True):
+            for position in np.flatnonzero(~points.converged) if throw is None or throw else ():
+                index, solution = points.indices[position], points.at(position)
+                family.raise_if_invalid(rhos[index], solution)
+                cause = f"At rho = {rhos[index]:.6g}: {family.explain(rhos[index], solution)}"
+                if int(solution.status) == Status.NO_SOLUTION:
+                    # `walk_path` gives the points before it.
+                    yield Points(*jax.tree.map(operator.itemgetter(slice(position)), tuple(points)))
+                    raise ValueError(f"{cause} Pass throw=False to keep the other points.")
+                is_stopped[index], first_failure = True, first_failure or cause
+            advance(len(points.indices))
+            yield points
     if first_failure:
         stopped = rhos[is_stopped]
         message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
@@ -113,13 +117,21 @@ def _check_fits(family: Family, count: int) -> None:
     if family.layout:
         return sharded.check_fits(family.layout, family.dtype, MATRICES_PER_POINT * count)
     matrix = family.size**2 * family.dtype.itemsize
-    most = (memory.capacity() / matrix - memory.MATRICES_PER_LEAN_SOLVE) // MATRICES_PER_POINT
+    most = (memory.capacity() / matrix - memory.LEAST_MATRICES) // MATRICES_PER_POINT
     if count > most:
         raise memory.TooLargeError(
             f"A path of {count:,} points with {family.size:,} variables would not fit in "
             f"{memory.capacity() / 1e9:.3g} GB of memory: the limit is {int(most):,} points. Use fewer, take them "
             "one at a time with gs.walk_path, or keep only the best with gs.select_ebic or gs.select_cv."
         )
+
+
+def ascending(values: jax.Array) -> jax.Array:
+    """A stable `argsort` by counting. A CPU program that holds a sort cannot be serialised once it has run."""
+    index = jnp.arange(len(values), dtype="int32")
+    keys = jnp.nan_to_num(values)
+    is_before = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (index[None, :] < index[:, None]))
+    return index.at[jnp.sum(is_before, axis=1, dtype="int32")].set(index, unique_indices=True)
 
 
 def _traced_path(family: Family, rhos: AnyArray, throw: bool) -> Solution:

@@ -132,8 +132,10 @@ class Samples:
     def definite(self, cov: Square) -> Square:
         """The matrix to choose rho by."""
         repaired = None if self.is_plain else indefinite.clipped(cov)
-        self.repairs.is_any_clipped |= repaired is not None
-        return cov if repaired is None else repaired
+        if repaired is None:
+            return cov
+        self.repairs.is_any_clipped = True
+        return repaired
 
     def held_out(self, test: "Samples") -> Square:
         """The matrix on which a fit of these rows is scored."""

@@ -20,21 +20,17 @@ State = TypeVar("State")
 RUNNING = -1
 ERROR_RECORD = 0.7
 """An error sets a record if it is below this share of the last one, which noise seldom manages."""
-USUAL_SOLVES = 12
-"""What a caller who does not say is taken to have in store, since `solve` is called in loops as well as once."""
+COUNTERS = ("sweeps", "evaluations", "newton_steps", "cg_steps")
+"""The default solver's `stats`, in the order of cpp/progress.h."""
 
 
 class Stop(NamedTuple):
     tol: Scalar
     max_steps: Count
-    expected_solves: int = USUAL_SOLVES
-    """How many solves of this size the caller has in store, which tells the host whether a kernel repays compiling."""
-    has_room: bool = True
-    """Whether memory holds the dense ascent. On the host, a large solve may have room for the sweeps alone."""
 
-
-class NeedsRoom(Exception):
-    """The sweeps did not get through, and the ascent would not fit."""
+    def only_if(self, is_valid: Flag) -> "Stop":
+        """A negative cap is invalid input to every solver."""
+        return self._replace(max_steps=namespace(self.max_steps, is_valid).where(is_valid, self.max_steps, -1))
 
 
 WATCHER: ContextVar[Callable[[float], None] | None] = ContextVar("watcher", default=None)

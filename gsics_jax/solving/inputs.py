@@ -11,7 +11,7 @@ from ..linalg.basic import is_traced
 from ..linalg.spectral import Bounds
 from ..program import Call, Settings
 from ..solution import Solution
-from ..solvers.driver import USUAL_SOLVES, Guess, Solver, Stop
+from ..solvers.driver import Guess, Solver, Stop
 from ..solvers.tuned import Tuned
 
 TABLE_HINT = "If this is a table of samples by variables, pass its covariance: gs.sample_covariance(data)."
@@ -170,7 +170,6 @@ def call(
     max_steps: Any = None,
     init: Solution | None = None,
     compiled: bool = False,
-    expected_solves: int = USUAL_SOLVES,
 ) -> Call:
     if not (solver is None or isinstance(solver, Solver)):
         raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
@@ -186,9 +185,7 @@ def call(
         zeros=known_zeros(zeros, size),
         signs=None if signs is None else number_or_matrix(signs, "signs", size, dtype),
         bounds=eigenvalue_bounds(bounds, dtype),
-        settings=Settings(
-            solver, limits._replace(expected_solves=expected_solves), guess(init, size, dtype), cast(np.True_, bool)
-        ),
+        settings=Settings(solver, limits, guess(init, size, dtype), cast(np.True_, bool)),
         penalize_diagonal=bool(penalize_diagonal),
         polish=tol is None and not isinstance(solver, Tuned),
         compiled=bool(compiled),

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from ..solvers.driver import WATCHER
@@ -40,6 +40,14 @@ def progress_bar(
     if not (_is_watched() if show is None else show):
         return iterable
     return _tqdm(iterable, desc=description, total=total, delay=QUIET_SECONDS if show is None else 0)
+
+
+@contextlib.contextmanager
+def progress_counter(description: str, total: int, show: bool | None) -> Iterator[Callable[[int], Any]]:
+    """A `progress_bar` that any thread can advance by a number of items."""
+    bar: Any = progress_bar((), description=description, total=total, show=show)
+    with bar if hasattr(bar, "update") else contextlib.nullcontext():
+        yield getattr(bar, "update", lambda count: None)
 
 
 def _tqdm(*arguments: Any, **options: Any) -> Any:

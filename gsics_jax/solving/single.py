@@ -100,7 +100,7 @@ def solve_where_placed(
     cov = inputs.covariance(cov)
     size, dtype = len(cov), inputs.working_dtype(cov)
     if not partition.layout_of(cov):
-        memory.check_fits(size, dtype, memory.MATRICES_TO_SPLIT)
+        memory.check_fits(size, dtype, memory.LEAST_MATRICES)
     call = inputs.call(inputs.cast(cov, dtype), rho, size, dtype, **options)
     if obstacle := sharded.obstacle(screen, call.bounds, call.settings.solver):
         call = sharded.whole(call, obstacle, stacklevel=3)

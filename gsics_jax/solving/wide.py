@@ -98,7 +98,7 @@ def _label(columns: Float[np.ndarray, "p n"], rho: Any, progress: bool | None) -
         rows, others = np.divmod(np.flatnonzero(is_linked), width)
         if len(rows):
             labels = blocks.components(labels[starts[first] + rows], labels[starts[second] + others], size)[labels]
-            memory.check_fits(int(np.bincount(labels).max()), columns.dtype, memory.MATRICES_PER_LEAN_SOLVE)
+            memory.check_fits(int(np.bincount(labels).max()), columns.dtype, memory.LEAST_MATRICES)
     return np.unique(labels, return_inverse=True)[1]
 
 

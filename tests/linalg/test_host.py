@@ -2,31 +2,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gsics_jax.linalg import basic, inverse, sparse
+from gsics_jax.linalg import basic, inverse
 from gsics_jax.linalg.host import arrays
-from gsics_jax.linalg.host import sparse as host_sparse
+
 
 SIZE = 650
 
 
-def precision(degree, dtype="float64"):
+def precision(degree):
     rng = np.random.default_rng(0)
     edges = np.triu(rng.random((SIZE, SIZE)) < degree / SIZE, 1) * rng.standard_normal((SIZE, SIZE))
     edges = edges + edges.T
-    return (edges + np.diag(0.1 + abs(edges).sum(axis=1))).astype(dtype)
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("degree", [0, 1, 4, 100])
-def test_the_sparse_product_and_inverse(degree, dtype, monkeypatch):
-    monkeypatch.setattr(host_sparse, "PANEL_BYTES", 1)
-    matrix, dense, error = precision(degree, dtype), precision(SIZE, dtype), 200 * np.finfo(dtype).eps
-    actual, logdet = inverse.sparse_inverse_and_logdet(matrix)
-    assert actual.dtype == logdet.dtype == dtype and (actual == actual.T).all()
-    assert bool(host_sparse._eliminate(matrix)[0]) == (degree < 100)
-    np.testing.assert_allclose(actual @ matrix, np.eye(SIZE), atol=error)
-    np.testing.assert_allclose([logdet, inverse.log_determinant(matrix)], np.linalg.slogdet(matrix)[1], rtol=error)
-    np.testing.assert_allclose(sparse.matmul(matrix, dense), matrix @ dense, atol=error * (matrix @ dense).max())
+    return edges + np.diag(0.1 + abs(edges).sum(axis=1))
 
 
 @pytest.mark.parametrize("fault", [-1.0, 0.0, np.nan, 1e-9])
@@ -35,18 +22,17 @@ def test_a_matrix_that_is_not_definite_has_no_logdet(fault):
     linked = np.count_nonzero(matrix, axis=1).tolist().index(2)
     matrix[linked, linked] = fault
     with np.errstate(all="ignore"):
-        assert not np.isfinite(inverse.sparse_inverse_and_logdet(matrix)[1])
+        assert not np.isfinite(inverse.scaled_inverse_and_logdet(matrix)[1])
 
 
-@pytest.mark.parametrize("is_sparse", [False, True])
-def test_passes_equal_the_plain_expression(is_sparse):
+def test_passes_equal_the_plain_expression():
     def function(matrix, other, column, is_diagonal):
         return matrix * np.where(is_diagonal, column, other)
 
     operands = precision(3), np.triu(precision(SIZE)).T, np.arange(SIZE)[:, None], basic.on_diagonal(np.ones(SIZE))
     expected = function(*operands[:3], np.eye(SIZE, dtype=bool))
-    np.testing.assert_array_equal(basic.entrywise(function, *operands, is_sparse=is_sparse), expected)
-    assert basic.total(function, *operands, is_sparse=is_sparse) == pytest.approx(expected.sum())
+    np.testing.assert_array_equal(basic.entrywise(function, *operands), expected)
+    assert basic.total(function, *operands) == pytest.approx(expected.sum())
     assert basic.largest(function, *operands) == expected.max()
 
 

@@ -11,7 +11,8 @@ from jax.experimental import serialize_executable
 
 import gsics_jax as gs
 from gsics_jax.estimators import GraphicalLasso
-from gsics_jax.linalg import basic, loops, sparse
+from gsics_jax.linalg import basic, loops
+from gsics_jax.selection import paths
 from tests.reference import assert_valid, central_difference, correlation, penalty
 
 COV = correlation()
@@ -89,7 +90,7 @@ def test_arrays_on_the_device_pass_a_transfer_guard(solve, screen):
 
 def test_ascending_is_a_stable_argsort():
     values = np.random.default_rng(0).integers(0, 9, 50).astype(float)
-    np.testing.assert_array_equal(sparse.ascending(values), np.argsort(values, kind="stable"))
+    np.testing.assert_array_equal(paths.ascending(values), np.argsort(values, kind="stable"))
 
 
 @pytest.mark.slow

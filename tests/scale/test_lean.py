@@ -1,14 +1,15 @@
 """A large solve on the host: its memory, its refusals, its progress, and paths that hold one point."""
 
-import tracemalloc
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 import gsics_jax as gs
-from benchmarks.generated import chain
 from gsics_jax.scale import memory
-from gsics_jax.selection import warm
+from gsics_jax.selection import family, warm
 from gsics_jax.solvers import driver
 from gsics_jax.solving import progress
 from tests.reference import assert_valid, correlation, penalty
@@ -17,31 +18,35 @@ SIZE = 130
 COV = correlation(60, SIZE)
 
 
-def peak_matrices(function, cov):
-    tracemalloc.start()
-    try:
-        return function(), tracemalloc.get_traced_memory()[1] / cov.nbytes
-    finally:
-        tracemalloc.stop()
+PEAK = """
+def bytes_of(field):
+    return 1024 * int(next(line for line in open("/proc/self/status") if line.startswith(field)).split()[1])
+import sys, jax, numpy as np, gsics_jax as gs
+from benchmarks.generated import chain
+jax.config.update("jax_enable_x64", True)
+size, rho, dtype = int(sys.argv[1]), float(sys.argv[2]), sys.argv[3]
+cov = np.corrcoef(chain(size, 2 * size).T).astype(dtype)
+gs.solve(cov[:9, :9], rho)
+before = bytes_of("VmRSS")
+open("/proc/self/clear_refs", "w").write("5")
+solution = gs.solve(cov, rho)
+print(1 + (bytes_of("VmHWM") - before) / cov.nbytes, solution.stats["evaluations"])
+"""
 
 
-@pytest.mark.parametrize("variance", [1.0, 9.0])
-def test_a_sparse_solve_keeps_to_its_allowance(variance):
-    cov = variance * np.corrcoef(chain(1000).T)
-    gs.solve(cov, 0.12 * variance)
-    solution, matrices = peak_matrices(lambda: gs.solve(cov, 0.12 * variance), cov)
-    assert_valid(solution, cov, penalty(0.12 * variance, 1000))
-    # The input and the sweeps' two buffers, which JAX holds, are not traced.
-    assert matrices + 2.2 < memory.MATRICES_PER_LEAN_SOLVE
-
-
-def test_a_dense_solve_keeps_to_its_allowance():
-    solution, matrices = peak_matrices(lambda: gs.solve(COV, 0.003, tol=1e-12), COV)
-    assert solution.stats["newton_steps"] > 0 and memory.MATRICES_PER_LEAN_SOLVE < matrices < memory.MATRICES_PER_SOLVE
+@pytest.mark.slow
+@pytest.mark.skipif(not os.access("/proc/self/clear_refs", os.W_OK), reason="needs Linux's record of the peak")
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(("size", "rho"), [(2000, 0.08), (1000, 0.001)], ids=["sparse", "dense"])
+def test_a_solve_keeps_to_its_allowance(size, rho, dtype, pytestconfig):
+    command = [sys.executable, "-c", PEAK, str(size), str(rho), dtype]
+    matrices, evaluations = map(float, subprocess.check_output(command, cwd=pytestconfig.rootpath).split())
+    assert bool(evaluations) == (rho < 0.01)
+    assert 4 < matrices < (memory.MATRICES_PER_SOLVE if evaluations else memory.LEAST_MATRICES)
 
 
 def test_each_way_is_refused_by_its_own_need(monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: 13 * COV.nbytes)
+    monkeypatch.setattr(memory, "capacity", lambda: 9 * COV.nbytes)
     for rho in (0.3, 0.02):
         assert_valid(gs.solve(COV, rho, tol=1e-4), COV, penalty(rho, SIZE))
     with pytest.warns(gs.ConvergenceWarning, match="max_steps"):
@@ -79,7 +84,7 @@ def test_an_interrupt_ends_the_solve_at_its_step_and_harms_nothing():
 
 
 @pytest.mark.parametrize("lean_from", [10**6, 0])
-def test_walking_a_path_gives_its_points(lean_from, monkeypatch):
+def test_walking_a_path_gives_its_points(lean_from, monkeypatch, without_native):
     monkeypatch.setattr(warm, "LEAN_FROM_SIZE", lean_from)
     rhos = [0.3, 0.5, 0.2, 0.25]
     whole, walk = gs.path(COV, rhos), list(gs.walk_path(COV, rhos))
@@ -87,6 +92,15 @@ def test_walking_a_path_gives_its_points(lean_from, monkeypatch):
     for rho, solution in walk:
         assert_valid(solution, COV, penalty(rho, SIZE))
         np.testing.assert_array_equal(solution.precision, whole.precision[rhos.index(rho)])
+
+
+def test_a_long_walk_goes_on_from_its_last_point(monkeypatch):
+    rhos = np.geomspace(0.5, 0.2, 7)
+    whole = gs.path(COV, rhos)
+    monkeypatch.setattr(family, "ENTRIES_AT_ONCE", 2 * SIZE**2)
+    for (rho, solution), steps in zip(gs.walk_path(COV, rhos), whole.steps, strict=True):
+        assert_valid(solution, COV, penalty(rho, SIZE))
+        assert abs(solution.steps - steps) <= 1
 
 
 def test_a_walk_checks_its_arguments_at_once_and_warns_at_the_end():

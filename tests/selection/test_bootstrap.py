@@ -10,8 +10,8 @@ import pytest
 from sklearn.covariance import graphical_lasso
 
 import gsics_jax as gs
+from gsics_jax.linalg.host import limits
 from gsics_jax import data, export, plot
-from gsics_jax.selection import scanned
 from tests.selection.data import RATINGS, caught_text
 
 UPPER = np.triu_indices(6, 1)
@@ -143,23 +143,14 @@ def test_a_level_is_a_share(boot):
         boot.interval(95)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("is_x64", [True, False])
-def test_the_compiled_walk_chooses_what_the_host_does(monkeypatch, is_x64):
-    """Also where its start is too far down the grid, a matrix is indefinite, or points fail."""
-    gappy = RATINGS[:40].mask(np.random.default_rng(0).random((40, 6)) < 0.35)
-    walk, starts = scanned._walk, []
-    monkeypatch.setattr(scanned, "_walk", lambda task, start, *rest: starts.append(start) or walk(task, start, *rest))
-    for table, share in [(RATINGS, 0.95), (RATINGS, 2.0), (gappy, 0.95)]:
-        results = []
-        for least in (np.inf, 0):
-            monkeypatch.setattr(scanned, "SOLVES_TO_REPAY", least)
-            monkeypatch.setattr(scanned, "_SHARE_SKIPPED", share)
-            with jax.enable_x64(is_x64):
-                results.append(gs.bootstrap(table, resamples=12, rhos=20, missing="pairwise"))
-        np.testing.assert_allclose(*(result.rhos for result in results), rtol=1e-6)
-        np.testing.assert_allclose(*(result.partial_correlations.toarray() for result in results), atol=3e-3)
-    assert max(starts) > 0 and len(starts) > 36
+@pytest.mark.parametrize("select", ["ebic", "cv", "stars"])
+def test_the_number_of_threads_changes_no_bit(monkeypatch, select):
+    results = []
+    for cores in (1, 3):
+        monkeypatch.setattr(limits, "cores", lambda cores=cores: cores)
+        results.append(gs.bootstrap(RATINGS, resamples=8, rhos=8, select=select))
+    np.testing.assert_array_equal(*(result.rhos for result in results))
+    np.testing.assert_array_equal(*(result.partial_correlations.toarray() for result in results))
 
 
 @pytest.mark.slow

@@ -144,7 +144,7 @@ def test_an_unknown_option_is_named():
 
 
 def test_a_stack_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: (memory.MATRICES_PER_LEAN_SOLVE + 20) * COV.nbytes)
+    monkeypatch.setattr(memory, "capacity", lambda: (memory.LEAST_MATRICES + 20) * COV.nbytes)
     with pytest.raises(MemoryError, match="the limit is 3 points"):
         gs.path(COV, RHOS)
 

@@ -63,13 +63,11 @@ def test_nothing_compiles_for_small_problems(compilations):
     assert compilations == []
 
 
-def test_the_sizes_of_a_bucket_share_one_compilation(compilations):
-    for size in range(161, 193, 5):
-        cov = correlation(100, size)
-        solution = gs.solve(cov, 0.3)
-        assert solution.stats["sweeps"].item() > 0
-        assert_valid(solution, cov, penalty(0.3, size))
-    assert len(compilations) == 1
+def test_no_size_compiles(compilations):
+    for size in (1, 17, 161, 400):
+        cov = np.atleast_2d(correlation(100, size + 1)[:size, :size])
+        assert_valid(gs.solve(cov, 0.3), cov, penalty(0.3, size))
+    assert compilations == []
 
 
 def test_a_call_gives_the_same_bits_whatever_ran_before():
@@ -79,18 +77,16 @@ def test_a_call_gives_the_same_bits_whatever_ran_before():
     np.testing.assert_array_equal(gs.solve(cov, 0.1).precision, first.precision)
 
 
-def test_a_gradient_outside_jit_solves_on_the_host():
+def test_a_gradient_outside_jit_solves_on_the_host(compilations):
     def total(rho):
-        solution = gs.solve(COV, rho, tol=1e-13)
-        return solution.precision.sum(), solution.stats["sweeps"]
+        return gs.solve(COV, rho, tol=1e-13).precision.sum()
 
-    gradient, sweeps = jax.grad(total, has_aux=True)(0.1)
-    assert sweeps == 0  # The compiled program always sweeps.
-    np.testing.assert_allclose(gradient, central_difference(lambda rho: total(rho)[0], 0.1, 1.0), rtol=1e-6)
+    np.testing.assert_allclose(jax.grad(total)(0.1), central_difference(total, 0.1, 1.0), rtol=1e-6)
+    assert compilations and not any("_program" in name or "_solve" in name for name in compilations)
 
 
-def test_constants_under_jit_make_a_compiled_loop():
-    assert "while" in str(jax.make_jaxpr(lambda: gs.solve(COV, 0.1).precision)())
+def test_constants_under_jit_make_a_compiled_solve():
+    assert "gsics_solve" in str(jax.make_jaxpr(lambda: gs.solve(COV, 0.1).precision)())
 
 
 def test_the_answer_is_on_the_device_of_the_input():
@@ -126,10 +122,10 @@ def fit(size, compiled=False):
         return gs.solve(np.corrcoef(table.T), 0.1, compiled=compiled), GraphicalLasso(0.1).fit(table)
     except RuntimeError as error:
         return str(error)
-fit(130)
+expected = fit(400)
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    small, large, compiled = pool.starmap_async(fit, [(128,), (130,), (5, True)]).get(60)
-assert np.array_equal(small[0].precision, fit(128)[0].precision) and "spawn" in large and "spawn" in compiled
+    plain, compiled = pool.starmap_async(fit, [(400,), (5, True)]).get(60)
+assert np.array_equal(plain[0].precision, expected[0].precision) and "spawn" in compiled
 """
 
 

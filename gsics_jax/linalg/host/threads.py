@@ -1,24 +1,27 @@
-"""How many threads the host uses: one for small matrices, and otherwise as many as BLAS may."""
+"""The threads of the host: BLAS's, and those that share a list of tasks."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from . import limits
+
 T = TypeVar("T")
 
 THREADS_FROM_SIZE = 300
 """Below this size a second thread gains BLAS nothing, and costs much if its core is busy."""
-SHARED_FROM = 1500**2
-"""The entries from which a pass over a matrix repays starting threads."""
-MOST_THREADS = 4
-"""A pass waits for memory, and its threads for Python's lock, so more would add little."""
+QUEUED_PER_THREAD = 2
+"""Enough tasks to keep each thread busy, and few enough to take little memory."""
+
+_IS_WORKER = contextvars.ContextVar("is_worker", default=False)
 
 
 class _OneThread:
@@ -63,13 +66,27 @@ def computing(size: int) -> Iterator[None]:
         yield
 
 
-def each(function: Callable[[Any], T], parts: Sequence[Any], entries: int) -> list[T]:
-    """`function` of each part of a pass over so many entries. The results do not depend on the number of threads."""
-    allowed = (library.get_num_threads() for library in _ONE_THREAD.libraries)
-    count = min(min(allowed, default=1), MOST_THREADS) if entries >= SHARED_FROM else 1
-    if count == 1:
-        return list(map(function, parts))
+def allowed() -> int:
+    """The threads that work may start from here. A task of `ordered_map` starts none."""
+    return 1 if _IS_WORKER.get() else limits.cores()
+
+
+def ordered_map(function: Callable[[Any], T], tasks: Iterable[Any], most_threads: int) -> Iterator[T]:
+    """`map` on several threads. The tasks are drawn in the caller's thread, only a few ahead of the results."""
+    count = min(allowed(), most_threads)
+    if count <= 1:
+        yield from map(function, tasks)
+        return
     context = contextvars.copy_context()  # It holds NumPy's error state.
-    # No thread outlives the pass, so a fork finds none missing.
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(lambda part: context.copy().run(function, part), parts))
+    context.run(_IS_WORKER.set, True)
+    # No thread outlives the map, so a fork finds none missing.
+    pool, running = ThreadPoolExecutor(count), collections.deque()
+    try:
+        for task in tasks:
+            running.append(pool.submit(context.copy().run, function, task))
+            if len(running) > QUEUED_PER_THREAD * count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -17,7 +17,7 @@ from ...linalg.basic import (
     inner,
     namespace,
 )
-from ..driver import Progress, Records, Report, Stop, drive
+from ..driver import COUNTERS, Progress, Records, Report, Stop, drive
 from . import first_phase
 from .directions import MOST_LONG_SOLVES, Switch, newton_step, scaled_step
 from .landscape import Landscape, LogDeterminant, Point
@@ -86,7 +86,7 @@ class _Trial(NamedTuple):
 
 
 def no_work(like: Matrix) -> dict[str, Count]:
-    return dict.fromkeys(("sweeps", "evaluations", "newton_steps", "cg_steps"), namespace(like).int32(0))
+    return dict.fromkeys(COUNTERS, namespace(like).int32(0))
 
 
 def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:

@@ -1,6 +1,5 @@
-"""The default solver: sweeps over the columns, then scaled dual steps, then Newton-CG on the free entries."""
+"""The default solver in array code: scaled dual steps, then Newton-CG on the free entries."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -15,15 +14,13 @@ from ...linalg import loops, spectral
 from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, inner, namespace, outer, scaled, symmetric_part
 from ...penalties.entrywise import Box
 from ...problem import Problem, scaled_primal
-from ...solution import Status
-from ..driver import RUNNING, Guess, NeedsRoom, Progress, Solver, Stop, check_record
-from . import start, sweeps
-from .ascent import ascend, begin, no_work
+from ...solution import Solution, Status
+from ..driver import COUNTERS, RUNNING, Guess, Progress, Solver, Stop, check_record
+from . import start
+from .ascent import ascend, begin
 from .float32 import RefinedClipped, RefinedLogDeterminant
 from .landscape import Clipped, Interior, LogDeterminant, RoughLogDeterminant
 
-SEARCH_DOWN_TO = 1e-9
-"""Below this gap per variable the float32 search has nothing to add to the sweeps."""
 SEARCH_PATIENCE = 6
 """The steps without a record after which the search gives way to the finish, which loses little by coming early."""
 PATIENCE = 25
@@ -83,56 +80,19 @@ def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) ->
     return finish(landscape, landscape.placed(base, box), landscape.placed(target, box), stop, progress)
 
 
-def _unless_certified(
-    iterate: Iterate,
-    stop: Stop,
-    before: Progress,
-    after: Progress,
-    go_on: Callable[[Progress], tuple[Iterate, Progress]],
-) -> tuple[Iterate, Progress]:
-    """Run the next stage only if the last, which began at `before`, left work to do."""
-    xp = namespace(stop.tol)
-    is_done = (before.status != RUNNING) | ((iterate.gap <= stop.tol) & (iterate.gap < xp.inf))
-
-    def next_stage():
-        better, progress = go_on(after.resume(~is_done))
-        return better._replace(stats=jax.tree.map(operator.add, iterate.stats, better.stats)), progress
-
-    return loops.when(~is_done, next_stage, lambda: (iterate, after))
-
-
-def _climb(
-    problem: Problem, swept: sweeps.Swept, stop: Stop, guess: Guess | None, progress: Progress
-) -> tuple[Iterate, Progress]:
-    xp = namespace(problem.cov)
-    box = problem.dual_set()
-    unswept = functools.partial(start.adapted, problem, box, guess, lambda: start.thresholded(box))
-    target = loops.choose(swept.estimate < xp.inf, lambda: swept.dual, unswept)
+def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+    xp, box = namespace(problem.cov), problem.dual_set()
+    target = start.adapted(problem, box, guess, lambda: start.thresholded(box))
     if problem.size < FLOAT32_FROM_SIZE or problem.cov.dtype == np.float32:
         return _finish(problem, target, stop, progress)
-    is_near = swept.estimate < SEARCH_DOWN_TO * problem.size
-    rough, searched = _search(problem, target, box.side(target), stop, progress.end(Status.STALLED, is_near))
-    return _unless_certified(
-        rough,
-        stop,
-        progress,
-        searched,
-        lambda progress: _finish(problem, xp.where(is_near, target, rough.dual), stop, progress),
-    )
+    rough, searched = _search(problem, target, box.side(target), stop, progress)
+    is_done = (progress.status != RUNNING) | ((rough.gap <= stop.tol) & (rough.gap < xp.inf))
 
+    def go_on() -> tuple[Iterate, Progress]:
+        better, finished = _finish(problem, rough.dual, stop, searched.resume(~is_done))
+        return better._replace(stats=jax.tree.map(operator.add, rough.stats, better.stats)), finished
 
-def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
-    xp = namespace(problem.cov)
-    swept, after = sweeps.run_if_it_pays(problem, stop, guess, progress)
-    counters, no_ceiling = no_work(problem.cov) | {"sweeps": swept.count}, xp.full_like(stop.tol, xp.inf)
-    iterate = Iterate(swept.precision, swept.dual, swept.gap, no_ceiling, after.status, after.steps, counters)
-    if stop.has_room is False:
-        if progress.status == RUNNING and not swept.gap < xp.inf and not after.is_at(Status.MAX_STEPS):
-            raise NeedsRoom
-        return iterate, after
-    return _unless_certified(
-        iterate, stop, progress, after, lambda progress: _climb(problem, swept, stop, guess, progress)
-    )
+    return loops.when(~is_done, go_on, lambda: (rough, searched))
 
 
 def _balance(
@@ -169,6 +129,21 @@ def in_balanced_units(
         ceiling=iterate.ceiling + problem.summed(2 * xp.sum(xp.log(scale))),
     )
     return iterate, progress
+
+
+def before_bounds(stop: Stop) -> Stop:
+    return stop._replace(max_steps=namespace(stop.max_steps).minimum(stop.max_steps // 2, MOST_UNBOUNDED_STEPS))
+
+
+def within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | None) -> Iterate:
+    """Go on from the native solver's answer without bounds."""
+    xp, has_failed = namespace(problem.cov), free.status >= int(Status.NO_SOLUTION)
+    dual = xp.where(has_failed, problem.dual_set().project(problem.cov), free.dual)
+    precision, counters = xp.where(has_failed, 0, free.precision), {name: free.stats[name] for name in COUNTERS}
+    iterate = Iterate(precision, dual, free.gap, xp.full_like(free.gap, xp.inf), free.status, free.steps, counters)
+    progress = Progress(free.status, free.steps, free.stats.get("gaps", xp.zeros(0, dual.dtype)))
+    iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
+    return iterate._replace(stats=progress.stats(**iterate.stats))
 
 
 def _enforce_bounds(
@@ -225,11 +200,9 @@ class Tuned(Solver):
         return 1e-9 if dtype == np.float64 else 1e-6
 
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
-        xp = namespace(problem.cov)
         if problem.bounds is None:
             iterate, progress = in_balanced_units(_solve_balanced, problem, stop, guess, progress)
         else:
-            first_stop = stop._replace(max_steps=xp.minimum(stop.max_steps // 2, MOST_UNBOUNDED_STEPS))
-            iterate, progress = in_balanced_units(_solve_balanced, problem, first_stop, guess, progress)
+            iterate, progress = in_balanced_units(_solve_balanced, problem, before_bounds(stop), guess, progress)
             iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
         return iterate._replace(stats=progress.stats(**iterate.stats))

@@ -42,7 +42,7 @@ def adapted(problem: Problem, box: Box, guess: Guess | None, otherwise: Callable
         def term(x: Matrix, dual: Matrix, cov: Matrix, rho: Matrix, is_diagonal: Mask) -> Matrix:
             return xp.where((x != 0) & xp.isfinite(rho) & ~is_diagonal, function(x, dual - cov, rho), 0)
 
-        return total(term, *guess, problem.cov, problem.rho, on_diagonal(problem.cov), is_sparse=True)
+        return total(term, *guess, problem.cov, problem.rho, on_diagonal(problem.cov))
 
     def moved() -> Matrix:
         before, now = over_edges(lambda x, offset, _: xp.sign(x) * offset), over_edges(lambda _, __, rho: rho)

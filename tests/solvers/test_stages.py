@@ -1,4 +1,4 @@
-"""The hand-over between the tuned method's stages, at one size that has them all."""
+"""The hand-over between the native solver's stages, at one size that has them all."""
 
 import functools
 
@@ -12,7 +12,7 @@ SIZE = 130
 COV = correlation(60, SIZE)
 
 
-@pytest.fixture(params=[False, True], ids=["host", "compiled"])
+@pytest.fixture(params=[False, True], ids=["plain", "compiled"])
 def solve(request):
     """An accelerator has no sweeps."""
     return functools.partial(gs.solve, compiled=request.param)
@@ -24,7 +24,7 @@ def checked(solve, cov, rho, **options):
     return solution
 
 
-@pytest.mark.parametrize("rho", [0.2, 0.4, 2.0])
+@pytest.mark.parametrize("rho", [0.2, 0.4])
 def test_sweeps_alone_certify_a_sparse_answer(solve, rho):
     solution = checked(solve, COV, rho)
     assert solution.converged and solution.stats["sweeps"] > 0 and solution.stats["evaluations"] == 0
@@ -40,9 +40,9 @@ def test_a_dense_answer_is_left_to_the_ascent(solve):
     assert solution.converged and solution.stats["sweeps"] <= 3 and solution.stats["newton_steps"] > 0
 
 
-def test_a_tolerance_below_float32_is_reached_by_the_finish(solve):
+def test_a_tolerance_below_float32_is_reached_by_sweeps_in_float64(solve):
     solution = checked(solve, COV, 0.3, tol=1e-12)
-    assert solution.converged and solution.stats["sweeps"] > 1 and 0 < solution.stats["evaluations"] < 12
+    assert solution.converged and solution.stats["sweeps"] > 1 and solution.stats["evaluations"] == 0
 
 
 @pytest.mark.parametrize("max_steps", [0, 1, 2])

@@ -1,0 +1,115 @@
+"""The two ways into the native solver: directly for NumPy's arrays, and as one FFI call in a compiled program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ... import _compat
+from ...linalg.host import arrays, threads
+from ...penalties.entrywise import Entrywise
+from ...problem import Problem
+from ...solution import Solution
+from ..driver import COUNTERS, WATCHER, Guess, Stop
+from . import library
+
+Square = Float[np.ndarray, "p p"]
+
+
+class Data(NamedTuple):
+    """The penalty of an entry is rho times its weight. Weights of zero and infinity hold for every rho."""
+
+    cov: Square
+    weights: Square | None
+    """If absent, 1 off the diagonal and `diagonal_weight` on it."""
+    signs: Square | None = None
+    """As `Entrywise` holds them."""
+    diagonal_weight: float = 0.0
+
+
+def _solution(matrices: Any, objective: Any, gap: Any, counts: Any, gaps: Any) -> Solution:
+    """`counts` lists the status, the steps and the counters."""
+    status, steps, *counters = counts
+    stats = dict(zip(COUNTERS, counters, strict=True)) | ({"gaps": gaps} if gaps.shape[-1] else {})
+    return Solution(*matrices, objective, gap, status, steps, stats)
+
+
+def _dense(matrix: Any) -> Any:
+    is_dense = matrix is None or (matrix.flags.c_contiguous and matrix.flags.aligned)
+    return matrix if is_dense else np.array(matrix, order="C")
+
+
+def solve_directly(
+    data: Data,
+    rhos: Float[np.ndarray, "*points"],
+    guess: Guess | None,
+    stop: Stop,
+    record: int,
+    *,
+    may_split: bool = True,
+    with_covariance: bool = True,
+    most_dense: int | None = None,
+) -> tuple[Solution, Float[np.ndarray, "*points"]]:
+    """The solution for each rho in turn, each from the one before, and the log-determinants of their precisions.
+
+    Raises:
+        library.extension.NeedsMemory: If a block of more than `most_dense` variables needs dense steps.
+    """
+    dtype, points = data.cov.dtype, rhos.shape
+    matrices = [
+        arrays.aligned(points + data.cov.shape, dtype, np.empty) if is_wanted else None
+        for is_wanted in (True, with_covariance, True)
+    ]
+    numbers, counts = np.empty((rhos.size, 3 + record)), np.empty((rhos.size, 2 + len(COUNTERS)), np.int32)
+    library.extension.solve(
+        _dense(data.cov),
+        _dense(data.weights),
+        data.diagonal_weight,
+        _dense(data.signs),
+        rhos.ravel().tolist(),
+        guess and (_dense(guess.precision), _dense(guess.dual)),
+        float(stop.tol),
+        int(stop.max_steps),
+        may_split,
+        len(data.cov) if most_dense is None else most_dense,
+        threads.allowed(),
+        WATCHER.get(),
+        *matrices,
+        numbers,
+        counts,
+    )
+    with np.errstate(over="ignore"):
+        rounded = numbers.astype(dtype).reshape(*points, -1)
+    counts = counts.T.reshape(-1, *points)
+    return _solution(matrices, rounded.T[0], rounded.T[2], counts, rounded[..., 3:]), numbers[:, 1].reshape(points)
+
+
+Portable = Callable[[Problem, Guess | None, Stop, int], Solution]
+"""The array solver, for a record of this length. A negative `max_steps` marks invalid input."""
+
+
+def _result_shapes(matrix: tuple[int, ...], dtype: np.dtype, record: int, portable: Portable) -> Any:
+    return [*[(matrix, dtype)] * 3, ((), dtype), ((), dtype), ((2 + len(COUNTERS),), np.int32), ((record,), dtype)]
+
+
+def _portably(cov: Any, rho: Any, tol: Any, max_steps: Any, *optional: Any, record: int, portable: Portable) -> Any:
+    """With the operands and the results of cpp/handler.cpp."""
+    signs, guess = optional[0] if len(optional) % 2 else None, Guess(*optional[-2:]) if len(optional) > 1 else None
+    found = portable(Problem(cov, Entrywise(rho, signs)), guess, Stop(tol, max_steps), record)
+    counts = jnp.stack([found.status, found.steps, *(found.stats[name] for name in COUNTERS)])
+    gaps = found.stats.get("gaps", cov[0, :0])
+    return [found.precision, found.covariance, found.dual, found.objective, found.gap, counts, gaps]
+
+
+_solve = _compat.cpu_primitive("gsics_solve", _result_shapes, _portably)
+
+
+def solve_traced(problem: Any, guess: Guess | None, stop: Stop, record: int, portable: Portable) -> Solution:
+    """`portable` takes its place on other platforms and in an export."""
+    optional = (*problem.penalty.rates[1:], *(guess or ()))
+    *matrices, objective, gap, counts, gaps = _solve(
+        problem.cov, problem.rho, *stop, *optional, record=record, portable=portable
+    )
+    return _solution(matrices, objective, gap, jnp.unstack(counts), gaps)
