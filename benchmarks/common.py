@@ -70,10 +70,15 @@ def machine():
     return f"{cpu}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
 
 
+def rounded(number):
+    """To three digits."""
+    return f"{float(f'{number:.3g}'):,.0f}" if 1000 <= number < 1e9 else f"{number:.3g}"
+
+
 def print_row(*cells):
     """One row of a Markdown table."""
     print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+        "| " + " | ".join(rounded(cell) if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
     )
 
 

@@ -27,6 +27,7 @@ class Peer(NamedTuple):
     is_installed: Callable[[], bool]
     run: Callable
     needs_scalar_rho: bool = False
+    has_tolerance: bool = True
 
 
 def _in_r(package, call):
@@ -56,6 +57,13 @@ def _gglasso(cov, rho, tolerance):
 
     with contextlib.redirect_stdout(io.StringIO()):
         return block_SGL(cov, rho, np.eye(len(cov)), tol=tolerance / 100, rtol=tolerance, max_iter=5000)["Theta"]
+
+
+def _pyhuge(cov, rho, _):
+    """Its C++ routine, without its checks. It penalises the diagonal, which is taken off cov beforehand."""
+    from pyhuge.core import _CPP
+
+    return _CPP.hugeglasso(cov - rho * np.eye(len(cov)), np.array([rho]), False, False)["icov"][0]
 
 
 def _repeat(solver, cov, rho, tolerance, repeats):
@@ -93,6 +101,7 @@ PEERS = {
     "glassoFast": _in_r("glassoFast", "glassoFast(S, rho, thr = tolerance)$wi"),
     "QUIC": _in_r("QUIC", "QUIC(S, rho, tol = tolerance, msg = 0)$X"),
     "glasso": _in_r("glasso", "glasso(S, rho, thr = tolerance)$wi"),
+    "pyhuge": _in_python("pyhuge", _pyhuge)._replace(has_tolerance=False),
     "scikit-learn": _in_python("sklearn", sklearn_precision),
     "GGLasso": _in_python("gglasso", _gglasso),
 }

@@ -16,10 +16,13 @@ ROOT = Path(__file__).resolve().parents[1]
 
 PROLOGUE = """
 import json, statistics, sys, time, warnings
+# An editable install would take precedence over PYTHONPATH.
+sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
 import jax, numpy as np
 import gsics_jax as gs
 jax.config.update("jax_enable_x64", {x64})
 warnings.simplefilter("ignore")
+jax.devices()
 globals().update({{name: value if value.ndim else value.item() for name, value in np.load("inputs.npz").items()}})
 
 def seconds(function):

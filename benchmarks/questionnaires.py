@@ -1,10 +1,11 @@
-"""Polychoric correlations against lavaan, and the bootstrap against a loop over qgraph's EBICglasso.
+"""Polychoric correlations against lavaan, and the EBIC and the bootstrap against qgraph's EBICglasso.
 
-python -m benchmarks.questionnaires [polychoric] [bootstrap]
+python -m benchmarks.questionnaires [polychoric] [ebic] [bootstrap]
 """
 
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -22,7 +23,8 @@ from benchmarks.common import (
 )
 
 RESAMPLES, PENALTIES = 1000, 100
-RESAMPLES_IN_R = {"pearson": 50, "polychoric": 50}
+RESAMPLES_IN_R = {"pearson": 100, "polychoric": 15}
+TOL = 1e-6 * 25
 
 LAVAAN = """
 items <- as.data.frame(x)
@@ -66,8 +68,25 @@ def polychoric():
         )
 
 
+def ebic():
+    table = complete_bfi()
+    cov = np.corrcoef(table.T)
+    code = """
+    fit <- function() suppressWarnings(qgraph::EBICglasso(r, n, nlambda = penalties, verbose = FALSE))
+    net <- fit()
+    seconds <- median(replicate(21, system.time(fit(), gcFirst = FALSE)[["elapsed"]]))"""
+    (theirs,), net = run_r(code, {"r": cov, "n": len(table), "penalties": PENALTIES}, ["seconds", "net"])
+
+    def select():
+        return gs.select_ebic(cov, len(table), rhos=PENALTIES, tol=TOL).solution
+
+    ours, difference = median_seconds(select, 21), select().partial_correlation - np.eye(25) - net.reshape(25, 25)
+    print_header("qgraph, ms", "gsics_jax, ms", "ratio", "largest difference")
+    print_row(1e3 * theirs, 1e3 * ours, theirs / ours, float(abs(difference).max()))
+
+
 def bootstrap():
-    """R gets the first of the same resamples, and its time is scaled up. Ours includes the compilation."""
+    """R gets the first of the same resamples, and its time is scaled up."""
     table = complete_bfi()
     print_header("correlation", "qgraph, s", "gsics_jax, s", "ratio", "median difference", "failures")
     for method, count in RESAMPLES_IN_R.items():
@@ -75,9 +94,8 @@ def bootstrap():
         rows = np.array([generator.integers(len(table), size=len(table)) for _ in range(count)])
         inputs = {"x": table, "rows": rows + 1, "ordinal": method == "polychoric", "penalties": PENALTIES}
         (seconds,), nets = run_r(QGRAPH, inputs, ["seconds", "nets"])
-        jax.clear_caches()
         start = time.perf_counter()
-        result = gs.bootstrap(table, resamples=RESAMPLES, method=method, rhos=PENALTIES)
+        result = gs.bootstrap(table, resamples=RESAMPLES, method=method, rhos=PENALTIES, tol=TOL)
         ours, theirs = time.perf_counter() - start, seconds * RESAMPLES / count
         expected = nets.reshape(count, 25, 25)[:, *np.triu_indices(25, 1)]
         difference = np.median(abs(result.partial_correlations[:count].toarray() - expected).max(axis=1))
@@ -89,7 +107,8 @@ if __name__ == "__main__":
     if not (has_r_package("lavaan") and has_r_package("qgraph")):
         raise SystemExit("This benchmark needs R with lavaan and qgraph.")
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", gs.SelectionWarning)
     print(machine())
-    for part in (polychoric, bootstrap):
+    for part in (polychoric, ebic, bootstrap):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

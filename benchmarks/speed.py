@@ -1,23 +1,26 @@
-"""Time gs.solve and its peers to within 1e-6 p of the optimum, each peer at the loosest tolerance that gets there."""
+"""The plain graphical lasso, to within 1e-6 p of the optimum: beside its peers, in a new process, and under load."""
 
 import argparse
+import contextlib
 import functools
 import statistics
+import subprocess
+import sys
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import gsics_jax as gs
-from benchmarks.common import machine, median_seconds, print_header, print_row, require_cases
-from benchmarks.generated import correlation
+from benchmarks.common import machine, median_seconds, print_header, print_row, require_cases, rounded
+from benchmarks.generated import correlation, table
 from benchmarks.peers import PEERS, r_blas
+from benchmarks.processes import add_options, measure
+from benchmarks.training import windows
 from tests.reference import ceiling, objective
 
 ACCURACY = 1e-6
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-ALWAYS_MEASURED = 4
-"""A peer is followed until it is this many times slower than gs.solve, or for `--limit` seconds if that is longer."""
 
 
 class Time(NamedTuple):
@@ -26,7 +29,7 @@ class Time(NamedTuple):
     """`>` where the peer was stopped at `seconds`, or why it has no time."""
 
     def __str__(self):
-        return f"{self.note} {self.seconds:.3g}".strip() if np.isfinite(self.seconds) else self.note
+        return f"{self.note} {rounded(self.seconds)}".strip() if np.isfinite(self.seconds) else self.note
 
 
 def other_cases(cases):
@@ -44,13 +47,11 @@ def other_cases(cases):
     }
 
 
-def split_cases(cases):
-    """Whole data sets at penalties that split them."""
-
-    def whole(name, rho):
-        return lambda: cases.off_diagonal(cases.correlation(cases.load(name)), rho)
-
-    return {f"{name}-{rho}": whole(name, rho) for name, rho in [("riboflavin", 0.9), ("srbct", 0.75), ("colon", 0.92)]}
+def dense_cases(cases):
+    """With known zeros, or with nearly every edge."""
+    stocks = cases.correlation(cases.stock_returns())
+    with_zeros = {name: build for name, build in cases.SPEED.items() if name not in cases.EVERYDAY}
+    return with_zeros | {f"stocks-{rho}": functools.partial(cases.off_diagonal, stocks, rho) for rho in (0.002, 0.0)}
 
 
 def generated_cases():
@@ -63,9 +64,9 @@ def generated_cases():
 
 
 SETS = {
-    "speed": lambda: require_cases().SPEED,
+    "everyday": lambda: require_cases().EVERYDAY,
+    "dense": lambda: dense_cases(require_cases()),
     "other": lambda: other_cases(require_cases()),
-    "split": lambda: split_cases(require_cases()),
     "generated": generated_cases,
 }
 
@@ -78,11 +79,11 @@ def time_peer(peer, cov, rho, is_accurate, limit):
     if peer.needs_scalar_rho and not is_scalar(rho):
         return Time(np.inf, "n/a")
     note = "inaccurate"
-    for tolerance in TOLERANCES:
+    for tolerance in TOLERANCES if peer.has_tolerance else TOLERANCES[:1]:
         try:
             seconds, precision = peer.run(cov, rho, tolerance, 1, limit)
             if is_accurate((precision + precision.T) / 2):
-                repeats = 0 if seconds[0] > 2 else 2 if seconds[0] > 0.3 else 6
+                repeats = 0 if seconds[0] > 2 else 2 if seconds[0] > 0.3 else 6 if seconds[0] > 0.02 else 14
                 more = peer.run(cov, rho, tolerance, repeats, limit)[0] if repeats else []
                 return Time(statistics.median(seconds + more))
             if seconds[0] > limit / 2:  # A tighter tolerance takes longer still.
@@ -96,54 +97,139 @@ def time_peer(peer, cov, rho, is_accurate, limit):
     return Time(np.inf, note)
 
 
-def compare(name, cov, rho, peers, limit):
-    size = len(cov)
-    penalty = rho[0, 1] if is_scalar(rho) else rho
-    optimum = ceiling(cov, rho, gs.solve(cov, penalty).dual)
+def chosen(options):
+    for name, build in SETS[options.set]().items():
+        if any(part in name for part in options.only):
+            cov, rho = build()
+            yield name, cov, rho, rho[0, 1] if is_scalar(rho) else rho
 
-    def is_accurate(precision):
-        try:
-            return optimum - objective(cov, rho, precision) <= ACCURACY * size
-        except np.linalg.LinAlgError:
-            return False
 
-    ours = []
-    for compiled in (False, True):
-        solve = functools.partial(gs.solve, cov, penalty, tol=ACCURACY * size, compiled=compiled)
-        ours.append(median_seconds(solve))
+def print_mean(name, ratios):
+    if ratios := [ratio for ratio in ratios if np.isfinite(ratio)]:
+        print(f"{name}: geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}.")
+
+
+def peers(options):
+    """Later plain calls. Each peer has the loosest tolerance that is accurate enough."""
+    names = [name for name in options.peers if PEERS[name].is_installed()]
+    print(f"R's BLAS: {r_blas()}" if {"glassoFast", "QUIC", "glasso"} & set(names) else "")
+    print_header("case", "p", "gsics_jax, ms", *names, "fastest peer / gsics_jax")
+    ratios = []
+    for name, cov, rho, penalty in chosen(options):
+        size, optimum = len(cov), ceiling(cov, rho, gs.solve(cov, penalty).dual)
+
+        def is_accurate(precision, cov=cov, rho=rho, optimum=optimum):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return optimum - objective(cov, rho, precision) <= ACCURACY * len(cov)
+
+        solve = functools.partial(gs.solve, cov, penalty, tol=ACCURACY * size)
+        ours = median_seconds(solve, 15 if size < 500 else 5)
         if not is_accurate(solve().precision):
             raise RuntimeError(f"gs.solve missed the accuracy on {name}.")
-    limit = max(limit, 2 * ALWAYS_MEASURED * ours[1])
-    times = {peer: time_peer(PEERS[peer], cov, rho, is_accurate, limit) for peer in peers}
-    fastest = min(times.values(), default=Time(np.nan))
-    ratio = Time(fastest.seconds / ours[1], fastest.note)
-    print_row(name, size, *ours, *times.values(), ratio)
-    return ratio.seconds
+        times = [time_peer(PEERS[peer], cov, rho, is_accurate, options.limit) for peer in names]
+        fastest = min(times, default=Time(np.nan))
+        ratios.append([time.seconds / ours for time in (*times, fastest)])
+        in_ms = [time._replace(seconds=1e3 * time.seconds) for time in times]
+        print_row(name, size, 1e3 * ours, *in_ms, Time(ratios[-1][-1], fastest.note))
+    print()
+    for peer, column in zip([*names, "The fastest peer"], zip(*ratios, strict=True), strict=True):
+        print_mean(peer, column)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--set", choices=SETS, default="speed")
-    parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the cases to run")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--limit", type=float, default=30, help="seconds after which a peer is stopped")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    peers = [name for name in options.peers if PEERS[name].is_installed()]
-    print(f"{machine()}. Missing peers: {', '.join(name for name in options.peers if name not in peers) or 'none'}.")
-    if {"glassoFast", "QUIC", "glasso"} & set(peers):
-        print(f"R's BLAS: {r_blas()}")
+SOLVE = f"call = lambda: gs.solve(cov, rho, tol={ACCURACY} * len(cov))\n"
 
-    problems = SETS[options.set]()
-    print_header("case", "p", "plain", "compiled", *peers, "fastest peer / compiled")
-    ratios = [
-        compare(name, *build(), peers, options.limit)
-        for name, build in problems.items()
-        if any(part in name for part in options.only)
-    ]
-    if ratios := [ratio for ratio in ratios if np.isfinite(ratio)]:
-        print(f"\nGeometric mean {statistics.geometric_mean(ratios):.2f}, worst case {min(ratios):.2f}.")
 
+def first(options):
+    """The first call in a new process, and later ones."""
+    commits = [None, *filter(None, [options.baseline])]
+    print_header("case", "first call, ms", "later calls", *["baseline: first call", "later calls"] * len(commits[1:]))
+    for name, cov, _, rho in chosen(options):
+        times = [measure(SOLVE + "result = [seconds(call), repeated(call)]", at, cov=cov, rho=rho) for at in commits]
+        print_row(name, *(1e3 * np.ravel(times)))
+
+
+FIT = "from {} import *\ncall = lambda: {}.fit(samples).precision_\n"
+
+
+def estimators(options):
+    """A first fit in a new process, with each library at its defaults."""
+    print_header("estimator", "p", "gsics_jax, ms", "scikit-learn", "sooner by")
+    ratios = []
+    for estimator in ("GraphicalLasso(0.1)", "GraphicalLassoCV()"):
+        for size in (10, 25, 60, 140, 250, 450):
+            code, samples = FIT + "result = seconds(call)", table(size)
+            ours = measure(code.format("gsics_jax.estimators", estimator), samples=samples)
+            try:
+                code = code.format("sklearn.covariance", estimator)
+                theirs = Time(measure(code, samples=samples, timeout=options.limit + 4))
+            except subprocess.TimeoutExpired:
+                theirs = Time(options.limit, ">")
+            ratios.append(theirs.seconds / ours)
+            print_row(
+                estimator, size, 1e3 * ours, Time(1e3 * theirs.seconds, theirs.note), Time(ratios[-1], theirs.note)
+            )
+    print()
+    print_mean("scikit-learn", ratios)
+
+
+BATCH = """
+covs, solve = jax.device_put(covs), jax.jit(jax.vmap(lambda cov: gs.solve(cov, 0.1)))
+compiling, call = seconds(lambda: solve.lower(covs).compile()), lambda: solve(covs)
+"""
+
+
+def batches(options):
+    """`jit(vmap(gs.solve))` on windows of the stock returns, in float32."""
+    print_header("members x p", "package", "compiling, ms", "a run")
+    for members, size in [(32, 64), (8, 200)]:
+        covs = windows(require_cases(), members, size)[0]
+        for commit in [None, *filter(None, [options.baseline])]:
+            times = measure(BATCH + "result = [compiling, repeated(call, 15)]", commit, x64=False, covs=covs)
+            print_row(f"{members} x {size}", commit or "this", *(1e3 * np.array(times)))
+
+
+@contextlib.contextmanager
+def two_busy_processes():
+    processes = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+    try:
+        yield
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def busy(_):
+    """The mean of several calls, alone and beside two busy processes."""
+    cases = require_cases()
+    problems = cases.EVERYDAY | dense_cases(cases)
+    tasks = {
+        name: (SOLVE, dict(zip(("cov", "rho"), problems[name](), strict=True)))
+        for name in ("fmri90-0.1", "stocks-0.1", "stocks-0.002", "srbct2308-0.59")
+    }
+    tasks["a batch of 8 x 200"] = BATCH, {"covs": windows(cases, 8, 200)[0], "x64": False}
+    tasks["a bootstrap"] = "call = lambda: gs.bootstrap(samples, resamples=50).rhos\n", {"samples": table(25)}
+    tasks["GraphicalLassoCV"] = FIT.format("gsics_jax.estimators", "GraphicalLassoCV()"), {"samples": table(140)}
+    print_header("task", "alone, ms", "beside two busy processes", "slower by")
+    for name, (code, inputs) in tasks.items():
+        code += "once = seconds(call)\nresult = np.mean([seconds(call) for _ in range(int(1 / once) + 3)])"
+        alone = measure(code, **inputs)
+        with two_busy_processes():
+            beside = measure(code, **inputs)
+        print_row(name, 1e3 * alone, 1e3 * beside, beside / alone)
+
+
+PARTS = {part.__name__: part for part in (peers, first, estimators, batches, busy)}
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_options(parser, PARTS)
+    parser.add_argument("--set", choices=SETS, default="everyday")
+    parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the cases to run")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=["glassoFast", "pyhuge"])
+    parser.add_argument("--limit", type=float, default=15, help="seconds after which a peer is stopped")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(machine())
+    for part in options.parts:
+        PARTS[part](options)

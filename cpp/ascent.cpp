@@ -185,8 +185,9 @@ class Ascent {
     // Finds the free entries, and what a scaled gradient step on them would gain.
     void measure_face() {
         changed_ = sum_entries(threads_, size_, [&](Index i, Index j) {
-            const float now = box_.binds(point_, i, j) ? 0 : 1;
-            return std::abs(now - std::exchange(free_[i][j], now));
+            const double now = box_.binds(point_, i, j) ? 0 : 1, before = free_[i][j];
+            free_[i][j] = static_cast<float>(now);
+            return std::abs(now - before);
         });
         binding_ = sum_entries(threads_, size_, [&](Index i, Index j) { return 1 - free_[i][j]; });
         std::vector<double> reciprocal(size_);

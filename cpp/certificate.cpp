@@ -55,9 +55,11 @@ class DualWriter {
         const double *scale = problem_.scale().data(), *units = scratch_[1];
         const double own = scale[i], own_units = units[i];
         double* stored = scratch_[0];
+        for (Index j = 0; j < size; ++j) stored[j] = output_.rounded(given[j] * (own_units * units[j]));
+        // The support is set below. Off it, few entries are out of their limits.
+        for (const auto [j, x] : precision_[i]) stored[j] = row.cov[j];
         for (Index j = 0; j < size; ++j) {
-            const double value = output_.rounded(given[j] * (own_units * units[j])), offset = value - row.cov[j];
-            stored[j] = value;
+            const double offset = stored[j] - row.cov[j];
             if (offset <= row.above[j] && -offset <= row.below[j]) continue;
             stored[j] = inward(row[j], row[j].limit(offset), output_);
         }
@@ -89,6 +91,34 @@ class DualWriter {
     bool is_outward_;
     Problem::Reader read_;
     Dense<double> scratch_;
+};
+
+// Products with a sparse matrix, which is made dense where that is quicker.
+class Multiplier {
+  public:
+    explicit Multiplier(const Sparse& matrix) : matrix_(matrix) {
+        const Index size = matrix.size();
+        if (3 * length(matrix.values) < size * size) return;
+        dense_ = Dense<double>(size, size);
+        dense_.fill(0);
+        for (Index i = 0; i < size; ++i) {
+            for (const auto [j, x] : matrix[i]) dense_[i][j] = x;
+        }
+    }
+
+    // out = matrix @ rows.T
+    void operator()(Threads& outer, Block<double> rows, const Dense<double>& out) const {
+        Threads alone(&outer);
+        if (dense_.rows() > 0) return multiply(alone, dense_.whole(), rows, out.block(0, 0, rows.columns, rows.rows));
+        const Dense<double> columns(rows.columns, kPanel);
+        if (rows.rows < kPanel) columns.fill(0);
+        transpose(rows, columns[0], columns.stride());
+        for (Index i = 0; i < rows.columns; ++i) combine(columns, 0, matrix_, i, padded<double>(rows.rows), out[i]);
+    }
+
+  private:
+    const Sparse& matrix_;
+    Dense<double> dense_;
 };
 
 struct Sizes {
@@ -184,21 +214,17 @@ void Certificate::check(Sparse precision, const Dense<Real>& dual) {
     const bool is_outward = problem_.is_single() && 2 * first_order > kFloorShare * tol_;
 
     const Dense<float> residual(size, size);
+    const Multiplier by_precision(precision_);
     const double cycles = static_cast<double>(6 * size + length(precision_.values) / 4);
     const Sums sums = threads_.sum_ranges(size, cycles, [&](Index begin, Index end) {
         DualWriter writer(problem_, precision_, dual_, is_outward);
-        const Dense<double> rows(kPanel, size), columns(size + 1, kPanel);
+        const Dense<double> rows(kPanel, size), product(size, kPanel);
         for (Index first = begin; first < end; first += kPanel) {
             const Index count = std::min(kPanel, end - first);
             for (Index i = 0; i < count; ++i) writer.write(first + i, dual[first + i], rows[i]);
-            if (count < kPanel) columns.fill(0);
-            transpose(rows.block(0, 0, count, size), columns[0], columns.stride());
-            double* product = columns[size];
-            for (Index i = 0; i < size; ++i) {
-                combine(columns, 0, precision_, i, padded<double>(count), product);
-                if (i >= first && i < first + count) product[i - first] -= 1;
-                std::copy_n(product, count, residual[i] + first);
-            }
+            by_precision(threads_, rows.block(0, 0, count, size), product);
+            for (Index i = 0; i < count; ++i) product[first + i][i] -= 1;
+            for (Index i = 0; i < size; ++i) std::copy_n(product[i], count, residual[i] + first);
         }
         return writer.sums;
     });

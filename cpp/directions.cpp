@@ -44,7 +44,12 @@ int newton_direction(Threads& threads, const Point& point, const Dense<float>& f
     // With all entries free the inverse operator is `R -> W R W`.
     for_entries(threads, size, [&](Index i, Index j) { direction[i][j] = point.precision[i][j]; });
     for (Index i = 0; i < size; ++i) direction[i][i] *= 1 + options.damping;
-    invert(threads, direction.whole());
+    // Strong damping leaves little but the diagonal, which needs no products.
+    constexpr double kStrongDamping = 2;
+    const bool is_diagonal = options.damping > kStrongDamping;
+    if (!is_diagonal) invert(threads, direction.whole());
+    std::vector<Real> reciprocal(size);
+    for (Index i = 0; i < size; ++i) reciprocal[i] = static_cast<Real>(1 / point.precision[i][i]);
     for_entries(threads, size, [&](Index i, Index j) {
         precision[i][j] = static_cast<Real>(point.precision[i][j]);
         damped[i][j] = static_cast<Real>(direction[i][j]);
@@ -63,10 +68,17 @@ int newton_direction(Threads& threads, const Point& point, const Dense<float>& f
             return static_cast<double>(image[i][j]) * inside[i][j];
         });
     };
+    const auto precondition = [&] {
+        if (!is_diagonal) return apply(damped, residual);
+        return sum_entries(threads, size, [&](Index i, Index j) {
+            image[i][j] = residual[i][j] * (reciprocal[i] * reciprocal[j]);
+            return static_cast<double>(image[i][j]) * residual[i][j];
+        });
+    };
     int steps = 0;
     double first_error = 0, last_error = kInfinity;
     while (steps < options.most_steps && (steps == 0 || last_error > options.rtol * options.rtol * first_error)) {
-        const double error = apply(damped, residual);
+        const double error = precondition();
         const auto momentum = static_cast<Real>(error / last_error);
         for_entries(threads, size, [&](Index i, Index j) { search[i][j] = image[i][j] + momentum * search[i][j]; });
         const double curvature = apply(precision, search);

@@ -1,6 +1,8 @@
 // The dual objective, log det W, over its box, with dense matrices in scaled units.
 #pragma once
 
+#include <cmath>
+
 #include "problem.h"
 
 namespace gsics {
@@ -53,7 +55,9 @@ struct Box {
     // Whether the entry is at a limit that the gradient pushes against.
     bool binds(const Point& point, Index i, Index j) const {
         const double w = point.dual[i][j], x = point.precision[i][j], low = lower[i][j], high = upper[i][j];
-        return (x > 0 ? high - w : w - low) <= 0;
+        // Arithmetic, because a branch on the sign would be mispredicted.
+        const double way = std::copysign(1.0, x), up = way * (high - w), down = way * (low - w);
+        return (up > down ? up : down) <= 0;
     }
     // The precision on the binding entries.
     Sparse sparse_precision(const Point& point) const;

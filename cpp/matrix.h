@@ -100,6 +100,13 @@ struct Sparse {
     };
 
     static Sparse empty(Index size) { return {std::vector<Index>(size + 1), {}, {}}; }
+    static Sparse with_room(Index rows, Index entries) {
+        Sparse result;
+        result.starts.reserve(rows + 1);
+        result.columns.reserve(entries);
+        result.values.reserve(entries);
+        return result;
+    }
     Row operator[](Index row) const {
         return {columns.data() + starts[row], columns.data() + starts[row + 1], values.data() + starts[row]};
     }

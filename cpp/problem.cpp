@@ -103,19 +103,6 @@ Problem::Problem(const Input& input, double rho, const std::vector<int>* variabl
     }
 }
 
-Entry Problem::entry(Index row, Index column) const {
-    const double rho =
-        data_.weights ? input_.penalty(rho_, data_.weights.at(row, column)) : line_[size() - 1 + column - row];
-    const double sign = data_.signs ? data_.signs.at(row, column) : 0;
-    return {data_.cov.at(row, column), sign < 0 ? kInfinity : rho, sign > 0 ? kInfinity : rho};
-}
-
-Entry Problem::scaled_entry(Index row, Index column) const {
-    const Entry given = entry(row, column);
-    const double factor = scale_[row] * scale_[column];
-    return {given.cov * factor, given.below * factor, given.above * factor};
-}
-
 Problem::Row Problem::Reader::operator()(Index row) const {
     const Data& data = problem_.data_;
     const Index size = problem_.size();

@@ -57,8 +57,17 @@ class Problem {
     const std::vector<double>& scale() const { return scale_; }
     // The diagonal of the optimal dual, scaled. There is no solution unless all are positive.
     const std::vector<double>& variances() const { return variances_; }
-    Entry entry(Index row, Index column) const;
-    Entry scaled_entry(Index row, Index column) const;
+    Entry entry(Index row, Index column) const {
+        const double rho =
+            data_.weights ? input_.penalty(rho_, data_.weights.at(row, column)) : line_[size() - 1 + column - row];
+        const double sign = data_.signs ? data_.signs.at(row, column) : 0;
+        return {data_.cov.at(row, column), sign < 0 ? kInfinity : rho, sign > 0 ? kInfinity : rho};
+    }
+    Entry scaled_entry(Index row, Index column) const {
+        const Entry given = entry(row, column);
+        const double factor = scale_[row] * scale_[column];
+        return {given.cov * factor, given.below * factor, given.above * factor};
+    }
 
     // Of the caller's dtype.
     bool is_single() const { return input_.is_single_; }

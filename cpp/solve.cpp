@@ -12,6 +12,9 @@ using Variables = std::vector<int>;
 constexpr double kWholeShare = 0.9;
 // From this size a block has the threads to itself.
 constexpr Index kLargeBlock = 300;
+// A path is extrapolated over at most this many of its last steps, and while rho keeps this share of its last value.
+// Further out, the extrapolated dual is often indefinite.
+constexpr double kReach = 2, kSmoothFall = 0.8;
 
 // The connected components of the pairs whose limits exclude zero (Witten, Friedman and Simon, 2011; Mazumder and
 // Hastie, 2012), largest first.
@@ -91,6 +94,24 @@ Result failed(Result result, Status status, const Matrices& out) {
     return result;
 }
 
+// Writes to `out` the solution that lies `steps` times the last step of a path beyond its last point.
+Guess extrapolated(const Matrices& before, const Matrices& last, double steps, const Matrices& out) {
+    const Index size = out.dual.size;
+    const Dense<double> rows(3, size);
+    for (const auto matrix : {&Matrices::precision, &Matrices::dual}) {
+        for (Index i = 0; i < size; ++i) {
+            const double *from = (before.*matrix).read(i, rows[0]), *to = (last.*matrix).read(i, rows[1]);
+            for (Index j = 0; j < size; ++j) {
+                const double value = to[j] + steps * (to[j] - from[j]);
+                // An edge that would cross zero has left the graph.
+                rows[2][j] = matrix == &Matrices::precision && value * to[j] <= 0 ? 0 : value;
+            }
+            (out.*matrix).write(i, rows[2]);
+        }
+    }
+    return {out.precision, out.dual, true};
+}
+
 }  // namespace
 
 Result solve(Threads& threads, const Input& input, double rho, const Guess& guess, const Settings& settings,
@@ -153,10 +174,13 @@ std::vector<Result> solve_path(Threads& threads, const Data& data, const std::ve
                                const Settings& settings, const Matrices& out) {
     const Input input(threads, data, out.member(length(rhos) - 1).covariance);
     std::vector<Result> results;
-    for (const double rho : rhos) {
+    for (Index k = 0; k < length(rhos); ++k) {
         threads.check_interrupt();
-        const Matrices to = out.member(length(results));
-        results.push_back(solve(threads, input, rho, guess, settings, to));
+        const Matrices to = out.member(k);
+        const double steps = k > 1 ? (rhos[k] - rhos[k - 1]) / (rhos[k - 1] - rhos[k - 2]) : 0;
+        if (steps > 0 && steps <= kReach && rhos[k] >= kSmoothFall * rhos[k - 1])
+            guess = extrapolated(out.member(k - 2), out.member(k - 1), steps, to);
+        results.push_back(solve(threads, input, rhos[k], guess, settings, to));
         guess = {to.precision, to.dual};
     }
     return results;

@@ -22,9 +22,9 @@ Start::Start(const Problem& problem, const Guess& guess) : problem_(&problem) {
     if (!guess.dual) return;
     const Index size = problem.size();
     const Dense<double> scratch(2, size);
-    Sparse upper;
+    Sparse upper = Sparse::with_room(size, 16 * size);
     double before = 0, now = 0;
-    bool is_at_limits = true;
+    bool is_at_limits = !guess.is_extrapolated;
     for (Index i = 0; i < size; ++i) {
         const double *x = guess.precision.read(i, scratch[0]), *dual = guess.dual.read(i, scratch[1]);
         if (!(x[i] > 0 && dual[i] > 0 && is_finite(x, size) && is_finite(dual, size))) return;
@@ -44,7 +44,7 @@ Start::Start(const Problem& problem, const Guess& guess) : problem_(&problem) {
     guess_ = guess;
     precision_ = from_upper(upper);
     is_at_limits_ = is_at_limits;
-    if (before > 0 && now > 0 && !is_at_limits) ratio_ = std::min(now / before, 1.0);
+    if (before > 0 && now > 0 && !is_at_limits && !guess.is_extrapolated) ratio_ = std::min(now / before, 1.0);
     // A guess without edges says less than cov does.
     if (length(upper.values) == size && size > 1) guess_ = {};
 }

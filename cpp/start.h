@@ -8,9 +8,10 @@ namespace gsics {
 // An earlier solution in the caller's units. It may be unrelated to the problem, and may hold NaN.
 struct Guess {
     View precision, dual;
+    bool is_extrapolated = false;  // To this problem's rho, from two earlier solutions.
 
     Guess restricted(const std::vector<int>& variables) const {
-        return {precision.restricted(variables), dual.restricted(variables)};
+        return {precision.restricted(variables), dual.restricted(variables), is_extrapolated};
     }
 };
 

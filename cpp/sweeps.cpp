@@ -10,7 +10,7 @@ namespace {
 // The first guess of the gap, as a share of the next sweep's expected change. Each certificate corrects it.
 constexpr double kGapPerChange = 0.15;
 // The share of a column's part of the change that is due, below which its lasso is left as it is.
-constexpr double kNegligible = 0.02;
+constexpr double kNegligible = 0.0005;
 // A sweep gives up at this share of the cost of a dense solve, since five or more are needed.
 constexpr double kSweepBudget = 0.2;
 // The same for all the sweeps still to come. Where they are slow, dense steps are slower than usual too.
@@ -39,6 +39,8 @@ class Sweeper {
             if (!start.is_warm()) continue;
             const double own = start.precision().at(i, i);
             regression.residual = std::min(regression.residual, 1 / own);
+            regression.variables.reserve(start.precision().count(i) + 4);
+            regression.coefficients.reserve(start.precision().count(i) + 4);
             for (const auto [j, x] : start.precision()[i]) {
                 if (j == i) continue;
                 regression.variables.push_back(static_cast<int>(j));
@@ -71,9 +73,12 @@ class Sweeper {
         return report;
     }
 
-    // The precision has the edges that both of their columns keep.
+    // Of an edge's two columns, the later one has set its entry of the dual, and decides whether it is kept.
     void certify(Certificate& certificate) const {
-        Sparse rows, precision;
+        Index entries = 0;
+        for (const Regression<Real>& regression : regressions_) entries += length(regression.variables);
+        Sparse rows = Sparse::with_room(problem_.size(), entries);
+        Sparse precision = Sparse::with_room(problem_.size(), entries / 2 + problem_.size());
         for (const Regression<Real>& regression : regressions_) {
             for (Index k = 0; k < length(regression.variables); ++k) {
                 rows.add(regression.variables[k], -regression.coefficients[k] / regression.residual);
@@ -84,11 +89,11 @@ class Sweeper {
         std::vector<double> mirrored(rows.size());
         for (Index i = 0; i < rows.size(); ++i) {
             precision.add(i, 1 / regressions_[i].residual);
-            for (const auto [j, x] : columns[i]) mirrored[j] = x;
-            for (const auto [j, x] : rows[i]) {
-                if (j > i && x * mirrored[j] > 0) precision.add(j, (x + mirrored[j]) / 2);
+            for (const auto [j, x] : rows[i]) mirrored[j] = x;
+            for (const auto [j, x] : columns[i]) {
+                if (j > i) precision.add(j, x * mirrored[j] > 0 ? (x + mirrored[j]) / 2 : x);
             }
-            for (const auto [j, x] : columns[i]) mirrored[j] = 0;
+            for (const auto [j, x] : rows[i]) mirrored[j] = 0;
             precision.end_row();
         }
         certificate.check(from_upper(precision), dual_);

@@ -21,6 +21,7 @@ FORK_MESSAGE = (
     "This call needs JAX's threads, which did not survive the fork that started this process. Start workers with "
     'multiprocessing.get_context("spawn"), or fork before the first solve.'
 )
+SMALL_BYTES = 2**14
 _first_process: int | None = None
 """The process in which JAX's threads started, as far as this package can tell."""
 
@@ -88,6 +89,8 @@ def past_transfer_guard(tree: T) -> T:
 
 
 def to_host(tree: T) -> T:
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+        return tree
     return jax.tree.map(lambda leaf: jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
@@ -96,7 +99,8 @@ def to_device(tree: T, like: Any = None) -> T:
 
     def ready(leaf: Any) -> Any:
         # JAX would copy a large array in its own threads, which a forked process lacks.
-        if not isinstance(leaf, np.ndarray) or (leaf.flags.c_contiguous and not leaf.ctypes.data % arrays.ALIGNMENT):
+        is_large = isinstance(leaf, np.ndarray) and leaf.nbytes > SMALL_BYTES
+        if not is_large or (leaf.flags.c_contiguous and not leaf.ctypes.data % arrays.ALIGNMENT):
             return leaf
         copy = arrays.aligned(leaf.shape, leaf.dtype, np.empty)
         copy[...] = leaf
@@ -118,10 +122,14 @@ def ordered_map(function: Callable[[Any], T], tasks: Iterable[Any], most_threads
     is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore
 
     def run(task: Any) -> T:
-        with jax.enable_x64(is_x64), jax.default_device(device), threads.computing(0):
+        with jax.enable_x64(is_x64), jax.default_device(device), threads.one_blas_thread():
             return function(task)
 
-    return threads.ordered_map(run, tasks, most_threads) if most_threads > 1 else map(function, tasks)
+    if most_threads == 1:
+        yield from map(function, tasks)
+        return
+    with threads.one_blas_thread():
+        yield from threads.ordered_map(run, tasks, most_threads)
 
 
 def _on_host(function: Callable[..., Any], arguments: Any) -> Any:

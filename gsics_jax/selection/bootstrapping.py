@@ -1,5 +1,6 @@
 """The bootstrap: the whole estimate again, on rows drawn with replacement."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ..solving import inputs
 from ..solving.progress import progress_bar
 from ..solving.single import solve
 from . import checks, criteria, samples
-from .choice import NoChoice, Search, Selection, SelectionWarning
+from .choice import NoChoice, Search, Selection, SelectionWarning, grid_of
 from .family import Family
 from .resampled import Bootstrap
 from .samples import Samples
@@ -23,6 +24,8 @@ from .samples import Samples
 Estimate = tuple[float, np.ndarray]
 """The chosen rho and its precision matrix."""
 
+SHARE_SKIPPED = 0.93
+"""Of the penalties that all the data rule out. The margin spares nearly every resample a second walk."""
 _REMEDY = "A larger rho helps if their matrices are indefinite or singular. Otherwise raise max_steps."
 
 
@@ -86,6 +89,8 @@ def bootstrap(
         scored = criteria.scored_for(search) if select == "ebic" else None
         selection = search.report(recipe.choose(search, whole, scored, recipe.parts(np.arange(len(whole)), seed)))
         rho, solution = selection.rho, selection.solution
+        if select == "ebic":
+            recipe = recipe._replace(skipped=int(SHARE_SKIPPED * recipe.ruled_out(selection, whole).sum()))
     else:
         rho = float(inputs.scalar(rho, "rho", float))
         recipe, solution = _Recipe(select, [rho], gamma), _at_given_rho(family, rho)
@@ -109,12 +114,23 @@ def _at_given_rho(family: Family, rho: float) -> Solution:
     return solve(cov, family.penalty(family.dtype.type(rho)), zeros=family.zeros, init=family.init, **family.options)
 
 
+def _sample_count(table: Samples) -> float:
+    return len(table) if table.is_plain else max(tables.sample_count(table.values), 1)
+
+
 class _Recipe(NamedTuple):
     """How rho is chosen. A given rho is a grid of one point."""
 
     select: str
     rhos: Any
     gamma: float
+    skipped: int = 0
+    """How many of the largest penalties a resample's EBIC is likely to rule out."""
+
+    def ruled_out(self, selection: Selection, table: Samples) -> np.ndarray:
+        """The points whose misfit alone exceeds the least EBIC. It grows with rho, so no larger rho can win either."""
+        cost = criteria.edge_cost(_sample_count(table), table.values.shape[1], self.gamma)
+        return selection.scores - cost * selection.edges > selection.scores[selection.index]
 
     def parts(self, origins: np.ndarray, seed: Any) -> Any:
         """The criterion's folds or subsamples, for rows that are copies of `origins`. None if there are too few."""
@@ -131,7 +147,7 @@ class _Recipe(NamedTuple):
         if parts is None:
             raise NoChoice
         if self.select == "ebic":
-            return criteria.by_ebic(search, scored, max(tables.sample_count(table.values), 1), self.gamma)
+            return criteria.by_ebic(search, scored, _sample_count(table), self.gamma)
         if self.select == "stars":
             return criteria.by_stars(search, table, parts, criteria.THRESHOLD)
         return criteria.by_cv(search, table, parts)
@@ -150,11 +166,14 @@ class _Recipe(NamedTuple):
             table = whole.only(drawn[0])
             own = family.with_cov(table.part())
             scored = table.definite(own.cov) if is_chosen else own.cov
-            try:
-                selection = self.choose(Search(own, self.rhos, False), table, scored, drawn[1])
-            except NoChoice:
-                return None
-            return selection.rho, np.asarray(selection.solution.precision)
+            grid = -np.sort(-np.asarray(grid_of(own, self.rhos)))
+            # On a clipped matrix the misfit need not be monotone.
+            for start in (self.skipped, 0) if self.skipped and scored is own.cov else (0,):
+                with contextlib.suppress(NoChoice):
+                    selection = self.choose(Search(own, grid[start:], False), table, scored, drawn[1])
+                    if not start or self.ruled_out(selection, table).any():
+                        return selection.rho, np.asarray(selection.solution.precision)
+            return None
 
         return placement.ordered_map(estimate, (draw() for _ in range(count)), family.walks_at_once)
 

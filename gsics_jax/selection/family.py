@@ -45,7 +45,7 @@ class Points(NamedTuple):
     @property
     def edges(self) -> Int[np.ndarray, " points"]:
         precisions = np.asarray(self.solutions.precision)
-        return (np.count_nonzero(precisions, axis=(1, 2)) - precisions.shape[1]) // 2
+        return (np.count_nonzero(precisions.reshape(len(precisions), -1), axis=1) - precisions.shape[1]) // 2
 
     def log_likelihoods(self, cov: Any) -> Float[np.ndarray, " points"]:
         precisions = np.asarray(self.solutions.precision)
@@ -131,6 +131,7 @@ class Family:
         solution = self.solve(rho, trail, throw)
         return warm.extend(trail, rho, solution.precision, solution.dual), solution
 
+    @property
     def _direct_call(self) -> program.Call | None:
         """With the weights for its `rho`, if the native solver can walk the grid by itself."""
         options = self.options | {"zeros": self.zeros, "init": self.init}
@@ -142,13 +143,13 @@ class Family:
     @property
     def walks_at_once(self) -> int:
         """How many threads may walk. The array solver uses the cores by itself."""
-        return memory.solves_at_once(self.size, self.dtype) if self._direct_call() else 1
+        return memory.solves_at_once(self.size, self.dtype) if self._direct_call else 1
 
     def walk(self, rhos: np.ndarray, with_covariance: bool = False) -> Iterator[Points]:
         """From the largest rho down."""
         rhos = inputs.cast(rhos, self.dtype)
         order = np.argsort(-rhos, kind="stable")
-        if (call := self._direct_call()) is None:
+        if (call := self._direct_call) is None:
             trail = self.begin()
             for index in order:
                 trail, solution = self.step(trail, rhos[index])

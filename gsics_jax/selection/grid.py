@@ -10,7 +10,7 @@ from ..linalg import placement
 from ..linalg.basic import Mask, Matrix, diagonal, epsilon, namespace, on_diagonal, symmetric_part
 from ..scale import sharded
 from ..solving import failures, inputs
-from ..solving.single import solve
+from ..solving.single import solve_where_placed
 from . import checks
 from .family import Family
 
@@ -33,7 +33,7 @@ def rho_grid(
         zeros: A boolean p x p mask of known zeros.
     """
     cov, weights, zeros = sharded.whole((cov, weights, zeros), "rho_grid", stacklevel=2)
-    return grid_for(Family.of(cov, weights, {"zeros": zeros}), count, ratio)
+    return placement.to_device(grid_for(Family.of(cov, weights, {"zeros": zeros}), count, ratio), cov)
 
 
 def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Array, " count"]:
@@ -49,11 +49,11 @@ def grid_for(family: Family, count: int = 30, ratio: float = 0.01) -> Float[Arra
     if inputs.is_traced(weights) or ((np.asarray(weights + weights.T) == 0) & ~np.eye(size, dtype=bool)).any():
         # The free edges explain part of each covariance, and a penalised edge enters by what is left.
         is_held = ((weights + weights.T > 0) & ~np.eye(size, dtype=bool)) | zeros
-        fitted = solve(cov, 0.0, zeros=is_held, screen=False, throw=False).covariance
-    return _descend(cov, fitted, weights, zeros, np.geomspace(1, ratio, count).astype(family.dtype))
+        fitted = solve_where_placed(cov, 0.0, zeros=is_held, screen=False, throw=False).covariance
+    return _descend(cov, fitted, weights, zeros, (ratio ** np.linspace(0, 1, count)).astype(family.dtype))
 
 
-@placement.jit_unless_concrete
+@placement.jit_unless_numpy
 def _descend(cov: Matrix, fitted: Matrix, weights: Matrix, zeros: Mask, shares: Array) -> Array:
     xp = namespace(cov)
     fitted = xp.where(xp.isnan(fitted) | on_diagonal(cov), 0, fitted)

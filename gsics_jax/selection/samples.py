@@ -46,7 +46,14 @@ class Moments(NamedTuple):
 
 
 def covariance(table: Table, standardize: bool) -> Square:
-    return Moments.of(table, standardize).covariance(table)
+    """Of a table without gaps."""
+    centred = table - table[0]  # This gives a constant column a variance of exactly zero.
+    centred -= np.ones(len(table)) @ centred / len(table)
+    if standardize:
+        lengths = np.sqrt(np.einsum("ij,ij->j", centred, centred))
+        centred /= np.where(lengths > 0, lengths, 1)
+    product = centred.T @ centred
+    return product if standardize else np.divide(product, len(table), out=product)
 
 
 @dataclasses.dataclass
@@ -107,7 +114,7 @@ class Samples:
         return len(self.values)
 
     def only(self, rows: np.ndarray) -> "Samples":
-        return dataclasses.replace(self, values=self.values[rows])
+        return dataclasses.replace(self, values=self.values.take(rows, axis=0))
 
     def whole(self) -> Square:
         if self.is_plain:
@@ -116,10 +123,11 @@ class Samples:
 
     def part(self) -> Square:
         """Unlike all the data, a part may hold a column or a pair that does not vary."""
-        is_constant = tables.is_constant(self.values)
         if self.is_plain:
             cov = covariance(self.values, self.standardize)
+            is_constant = np.diag(cov) == 0
         else:
+            is_constant = tables.is_constant(self.values)
             cov = self.method.part(self.values)
             is_unrelated = np.triu(np.isnan(cov)) & ~is_constant & ~is_constant[:, None]
             self.repairs.unrelated.update(map(tuple, np.argwhere(is_unrelated).tolist()))

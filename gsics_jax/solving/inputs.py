@@ -38,14 +38,17 @@ def as_array(value: Any, name: str) -> AnyArray:
                 array = array.astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of numbers with rows of equal length: {error}") from None
-    if not any(jax.numpy.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+    # JAX's own types, such as bfloat16, have no kind of NumPy's.
+    if getattr(array.dtype, "kind", "V") not in "fiub" and not any(
+        jax.numpy.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer)
+    ):
         raise ValueError(f"{name} must hold real numbers, but its type is {type(value).__name__} of {array.dtype}.")
     return array
 
 
 def working_dtype(array: AnyArray) -> np.dtype:
     """The dtype that JAX gives the array, with integers read as floats and half precision raised to float32."""
-    is_narrow = jax.numpy.issubdtype(array.dtype, np.floating) and array.dtype.itemsize <= 4
+    is_narrow = array.dtype.itemsize <= 4 and jax.numpy.issubdtype(array.dtype, np.floating)
     return np.dtype(np.float32) if is_narrow else np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 

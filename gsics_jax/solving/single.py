@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import program
 from ..linalg import partition, placement
+from ..linalg.basic import is_numpy
 from ..scale import blocks, memory, sharded, split
 from ..scale.blocks import Blocks
 from ..solution import AnySolution, ConvergenceWarning, Solution, Status, with_names
@@ -117,7 +118,7 @@ def reported(
     """The solution, unless its status is to be an error."""
     if throw is not None and not throw:
         return solution
-    if inputs.is_traced((call, solution.status)):
+    if not is_numpy(solution.status) and inputs.is_traced((call, solution.status)):
         return _throw_when_run(solution) if throw else solution
     status = int(placement.to_host(solution.status))
     if status == Status.INVALID_INPUT:

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import contextvars
 import functools
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -24,32 +23,28 @@ QUEUED_PER_THREAD = 2
 _IS_WORKER = contextvars.ContextVar("is_worker", default=False)
 
 
-class _OneThread:
-    """The setting is global, so of several solves at once the first makes it and the last restores it."""
-
-    def __init__(self):
-        self.lock, self.users, self.former = threading.Lock(), 0, []
-
-    @functools.cached_property
-    def libraries(self) -> list[Any]:
-        return ThreadpoolController().select(user_api="blas").lib_controllers
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.former = [library.get_num_threads() for library in self.libraries]
-                for library in self.libraries:
-                    library.set_num_threads(1)
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            for library, count in zip(self.libraries, self.former, strict=True) if not self.users else ():
-                library.set_num_threads(count)
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-_ONE_THREAD = _OneThread()
+def _set_threads(library: Any, count: int) -> None:
+    # From threadpoolctl 3.8, the public setter obeys only the first thread that calls it, for as long as that lives.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Each caller undoes only its own change, which is right whether the setting is the process's or the thread's."""
+    changed = [(library, count) for library in _blas_libraries() if (count := library.get_num_threads() or 1) > 1]
+    for library, _ in changed:
+        _set_threads(library, 1)
+    try:
+        yield
+    finally:
+        for library, count in changed:
+            if library.get_num_threads() == 1:  # Otherwise another thread has set a limit of its own.
+                _set_threads(library, count)
 
 
 @functools.cache
@@ -62,7 +57,7 @@ def _keep_freed_memory() -> None:
 def computing(size: int) -> Iterator[None]:
     """The setting for work on matrices of this size. As under JAX, infinities and NaN are values and not events."""
     _keep_freed_memory()
-    with np.errstate(all="ignore"), _ONE_THREAD if size < THREADS_FROM_SIZE else contextlib.nullcontext():
+    with np.errstate(all="ignore"), one_blas_thread() if size < THREADS_FROM_SIZE else contextlib.nullcontext():
         yield
 
 

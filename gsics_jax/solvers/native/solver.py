@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -29,11 +30,15 @@ class Data(NamedTuple):
     diagonal_weight: float = 0.0
 
 
+_STRUCTURE = jax.tree.structure(Solution(*range(8)))  # type: ignore
+"""Filling it in takes a tenth of the constructor's time."""
+
+
 def _solution(matrices: Any, objective: Any, gap: Any, counts: Any, gaps: Any) -> Solution:
     """`counts` lists the status, the steps and the counters."""
     status, steps, *counters = counts
     stats = dict(zip(COUNTERS, counters, strict=True)) | ({"gaps": gaps} if gaps.shape[-1] else {})
-    return Solution(*matrices, objective, gap, status, steps, stats)
+    return _STRUCTURE.unflatten([*matrices, objective, gap, status, steps, stats])
 
 
 def _dense(matrix: Any) -> Any:
