@@ -31,7 +31,7 @@ endif()
 set(sources ascent block certificate dense directions dispatch dual factor first_phase handler matrix module problem
             solve start sweeps threads)
 list(TRANSFORM sources REPLACE ".+" "cpp/\\0.cpp")
-nanobind_add_module(_gsics_jax_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS ${sources})
+nanobind_add_module(_gsics_jax_native NOMINSIZE NB_SUPPRESS_WARNINGS ${sources})
 target_link_libraries(_gsics_jax_native PRIVATE options Threads::Threads)
 target_include_directories(_gsics_jax_native SYSTEM PRIVATE "${jaxlib_path}/include")
 target_compile_definitions(_gsics_jax_native PRIVATE GSICS_JAXLIB="${jaxlib_version}")

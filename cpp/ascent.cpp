@@ -185,9 +185,9 @@ class Ascent {
     // Finds the free entries, and what a scaled gradient step on them would gain.
     void measure_face() {
         changed_ = sum_entries(threads_, size_, [&](Index i, Index j) {
-            const double now = box_.binds(point_, i, j) ? 0 : 1, before = free_[i][j];
+            const int now = static_cast<int>(!box_.binds(point_, i, j)), before = static_cast<int>(free_[i][j]);
             free_[i][j] = static_cast<float>(now);
-            return std::abs(now - before);
+            return now ^ before;
         });
         binding_ = sum_entries(threads_, size_, [&](Index i, Index j) { return 1 - free_[i][j]; });
         std::vector<double> reciprocal(size_);

@@ -40,7 +40,7 @@ double invert_factor(const Dense<double>& pivot, Index size, const Dense<double>
 // Gauss-Jordan elimination with the operations of the usual three passes, and leaves minus the inverse.
 double eliminate(Threads& threads, Block<double> matrix, bool is_inverting) {
     const Index size = matrix.rows;
-    const Index step = std::min(size, std::clamp<Index>(round_up(size / 20, 8), 24, 192));
+    const Index step = std::min(size, std::clamp<Index>(round_up(size / 8, 8), 24, 192));
     const Dense<double> pivot(step, step), turned(step, step), columns(size, step), solved(size, step);
     const auto at = [&](Index i, Index j) { return matrix.data + i * matrix.stride + j; };
     double logdet = 0;

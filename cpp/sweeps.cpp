@@ -12,7 +12,7 @@ constexpr double kGapPerChange = 0.15;
 // The share of a column's part of the change that is due, below which its lasso is left as it is.
 constexpr double kNegligible = 0.0005;
 // A sweep gives up at this share of the cost of a dense solve, since five or more are needed.
-constexpr double kSweepBudget = 0.2;
+constexpr double kSweepBudget = 0.12;
 // The same for all the sweeps still to come. Where they are slow, dense steps are slower than usual too.
 constexpr double kRemainingBudget = 2;
 constexpr Index kSweepsToJudge = 3;
