@@ -11,6 +11,7 @@ from jax import lax
 from . import certificate, implicit
 from .linalg import loops, partition, placement
 from .linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
+from .linalg.host import threads
 from .linalg.platform import batched_well
 from .linalg.spectral import Bounds
 from .penalties.entrywise import Entrywise
@@ -38,7 +39,8 @@ def _solve_with_arrays(problem: Problem, settings: Settings) -> Solution:
     solver, stop, guess, is_valid = settings
     is_valid = is_valid & (stop.tol >= 0) & (stop.max_steps >= 0)
     progress = Progress.begin(solver.record, problem.cov).end(Status.INVALID_INPUT, ~is_valid)
-    return certificate.conclude(problem, solver.run(problem, stop, guess, progress), stop.tol)
+    with threads.solving(problem.size):
+        return certificate.conclude(problem, solver.run(problem, stop, guess, progress), stop.tol)
 
 
 def _in_place_of_native(problem: Problem, guess: Guess | None, stop: Stop, record: int) -> Solution:
@@ -58,7 +60,8 @@ def _solve_natively(problem: Any, guess: Guess | None, stop: Stop, record: int) 
 
 @batched_well
 def _within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | None) -> Solution:
-    return certificate.conclude(problem, stages.within_bounds(problem, free, stop, guess), stop.tol)
+    with threads.solving(problem.size):
+        return certificate.conclude(problem, stages.within_bounds(problem, free, stop, guess), stop.tol)
 
 
 def _solve(problem: Problem, settings: Settings) -> Solution:

@@ -54,7 +54,7 @@ class GraphicalLassoCV(BaseGraphicalLasso):
         n_refinements: How often to lay a grid, each time round the best alpha so far. Ignored for a given grid.
             The other criteria use one grid of `alphas * n_refinements` points.
         cv: The number of folds (5 by default, unshuffled), a splitter, or pairs of training and test rows.
-        n_jobs: Accepted and ignored: each solve already uses every core.
+        n_jobs: Accepted and ignored: the folds already use every core.
         verbose: Show the progress bar even in a pipe, and print a summary of the fit.
         criterion: `"cv"` for scikit-learn's cross-validation, `"ebic"` for `select_ebic`, `"stars"` for
             `select_stars`.

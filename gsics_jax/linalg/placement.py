@@ -133,7 +133,7 @@ def ordered_map(function: Callable[[Any], T], tasks: Iterable[Any], most_threads
 
 
 def _on_host(function: Callable[..., Any], arguments: Any) -> Any:
-    with threads.computing(max(max(np.shape(leaf)[-1:], default=0) for leaf in jax.tree.leaves(arguments))):
+    with np.errstate(all="ignore"):  # As under JAX, infinities and NaN are values and not events.
         return function(*arguments)
 
 

@@ -61,9 +61,9 @@ def solve(
             `False` never. The result of `find_blocks` splits traced input too.
         throw: `None` raises and warns on concrete input only. `True` raises on traced input too, through a host
             callback. `False` leaves every failure to `Solution.status`. Wrong shapes always raise.
-        compiled: Compile the whole solve, as `jit` would, but keep the error messages. It takes seconds for each new
-            size, and repays that over thousands of small solves. By default concrete input on a CPU runs on NumPy.
-        progress: Show the falling gap on standard error once a solve on the host has taken a second. `None` shows it
+        compiled: Compile the whole solve, as `jit` would, but keep the error messages. By default concrete input on
+            a CPU compiles nothing.
+        progress: Show the falling gap on standard error once a plain solve has taken a second. `None` shows it
             on a terminal or in a notebook only.
 
     Returns:

@@ -254,6 +254,7 @@ def test_a_second_run_finds_its_programs_in_the_cache(folder):
     # A small problem compiles nothing.
     pd.DataFrame(np.random.default_rng(0).standard_normal((200, 300))).add_prefix("é").to_csv("data.csv", index=False)
     environment = {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONIOENCODING": "ascii"}
+    environment["GSICS_ACCELERATOR_BRANCH"] = "1"  # On a CPU nothing compiles.
     first = in_a_process("fit data.csv --rho 0.15", **environment)
     programs = set((folder / "cache" / "gsics-jax").iterdir())
     assert programs and "converged" in first.stdout and not first.stderr

@@ -53,12 +53,10 @@ def _keep_freed_memory() -> None:
     np.empty(31 << 20, np.uint8)
 
 
-@contextlib.contextmanager
-def computing(size: int) -> Iterator[None]:
-    """The setting for work on matrices of this size. As under JAX, infinities and NaN are values and not events."""
+def solving(size: int) -> contextlib.AbstractContextManager:
+    """The setting for the array solver on matrices of this size."""
     _keep_freed_memory()
-    with np.errstate(all="ignore"), one_blas_thread() if size < THREADS_FROM_SIZE else contextlib.nullcontext():
-        yield
+    return one_blas_thread() if size < THREADS_FROM_SIZE else contextlib.nullcontext()
 
 
 def allowed() -> int:
