@@ -7,7 +7,7 @@
 #include "directions.h"
 #include "first_phase.h"
 
-// The constants that the array solver shares have their reasons in solvers/tuned/ascent.py and directions.py.
+// The constants that the array solver shares have their reasons in solvers/newton/ascent.py and directions.py.
 
 namespace gsics {
 namespace {

@@ -1,18 +1,22 @@
 """Certified, differentiable sparse inverse covariance selection in JAX."""
 
 from . import _moved, data, instances, learning
+from .api.batch import solve_batch
+from .api.blocks import Blocks
+from .api.models import solve_joint, solve_latent
+from .api.reweighted import solve_reweighted
+from .api.single import find_blocks, solve
+from .api.wide import SparseSolution, solve_sparse
 from .data.statistics import log_likelihood, sample_covariance
+from .inference.bootstrapping import bootstrap
+from .inference.resampled import Bootstrap
 from .linalg.platform import accelerator_branch
-from .penalties.fused import Fused
-from .penalties.group import Group
-from .scale.blocks import Blocks
-from .scale.memory import TooLargeError
+from .models.joint.fused import Fused
+from .models.joint.group import Group
 from .selection import (
-    Bootstrap,
     PairSelection,
     Selection,
     SelectionWarning,
-    bootstrap,
     path,
     refit,
     rho_grid,
@@ -24,14 +28,9 @@ from .selection import (
     walk_path,
 )
 from .solution import ConvergenceWarning, LatentSolution, Solution, Status
+from .solvers.newton import Tuned
 from .solvers.paper.ans import ANS
 from .solvers.paper.aspg import ASPG
-from .solvers.tuned import Tuned
-from .solving.batch import solve_batch
-from .solving.models import solve_joint, solve_latent
-from .solving.reweighted import solve_reweighted
-from .solving.single import find_blocks, solve
-from .solving.wide import SparseSolution, solve_sparse
 
 __version__ = "0.1.0"
 
@@ -76,4 +75,4 @@ __all__ = [
     "walk_path",
 ]
 
-_moved.keep_former_paths(globals() | {"TooLargeError": TooLargeError})
+_moved.keep_former_paths()

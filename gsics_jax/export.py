@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 from .data.edges import Edges, edges_of, edges_of_each, is_joint
-from .data.messages import extra
-from .selection.resampled import Bootstrap, uncertainty_of
+from .inference.resampled import Bootstrap, uncertainty_of
+from .messages import extra
 
 with extra("plot"):
     import networkx as nx

@@ -8,9 +8,9 @@ import pytest
 
 import gsics_jax as gs
 from benchmarks.common import shared_cases
-from gsics_jax import program
+from gsics_jax.api import program
+from gsics_jax.api.program import Call
 from gsics_jax.linalg import placement, platform
-from gsics_jax.program import Call
 from gsics_jax.solvers.native import library
 
 jax.config.update("jax_enable_x64", True)

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 from pathlib import Path
 
 import gsics_jax
@@ -9,35 +10,44 @@ import gsics_jax
 LAYERS = [
     {"cli"},
     {"estimators", "plot", "export", "instances"},
-    {"selection", "learning"},
+    {"inference", "learning"},
+    {"selection"},
     {"data"},
-    {"solving"},
-    {"scale"},
-    {"program"},
-    {"implicit"},
+    {"io"},
+    {"api"},
+    {"models.joint", "models.latent"},
     {"solvers"},
-    {"penalties"},
+    {"models.l1"},
+    {"implicit"},
     {"problem", "solution", "certificate"},
-    {"linalg"},
+    {"linalg", "messages"},
 ]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 ROOT = Path(gsics_jax.__file__).parent
+
+
+def depth(parts):
+    return next((at for at, layer in enumerate(LAYERS) if {parts[1], ".".join(parts[1:3])} & layer), len(LAYERS))
 
 
 def imports():
     for path in ROOT.rglob("*.py"):
         parts = path.relative_to(ROOT.parent).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and not parts[1].startswith("_"):
+            if isinstance(node, ast.ImportFrom) and parts[1] != "__init__":
                 module = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                targets = (f"{module}.{alias.name}".split(".") for alias in node.names)
-                yield from ((parts[1], target) for target in targets)
+                yield from ((parts, f"{module}.{alias.name}".split(".")) for alias in node.names)
 
 
 def test_imports_point_down():
-    ours = {(source, target[1]) for source, target in imports() if target[0] == "gsics_jax"}
-    assert {(source, target) for source, target in ours if DEPTH.get(target, len(LAYERS)) < DEPTH[source]} == set()
-    assert not {("implicit", "solvers"), ("implicit", "penalties")} & ours
+    ours = [(source, target) for source, target in imports() if target[0] == "gsics_jax"]
+    assert ours and not [(source, target) for source, target in ours if depth(target) < depth(source)]
+
+
+def test_only_one_module_uses_the_unstable_parts_of_jax():
+    unstable = re.compile(
+        r"jax\.(core|extend|interpreters|custom_batching|custom_derivatives|make_user_context)|to_concrete_v"
+    )
+    assert [path.name for path in ROOT.rglob("*.py") if unstable.search(path.read_text("utf-8"))] == ["_compat.py"]
 
 
 def test_nothing_private_is_imported_from_jax():

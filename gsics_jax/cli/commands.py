@@ -10,7 +10,7 @@ import click
 
 from .. import __version__
 from ..data.correlations import METHODS
-from ..data.reading.cells import Reading, clean_name, known_encoding, known_separator, row_spans
+from ..io.cells import Reading, clean_name, known_encoding, known_separator, row_spans
 from . import files
 from .errors import CannotWrite
 

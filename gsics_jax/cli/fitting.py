@@ -10,20 +10,21 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..api import memory
+from ..api.failures import BOUND_REMEDY
+from ..api.models import naming_groups, solve_joint, solve_latent
+from ..api.single import solve
 from ..data.edges import Edges, edges_of, edges_of_each
-from ..data.messages import BadInput
 from ..data.moments import Moments
 from ..data.tables import Labelled
+from ..inference.bootstrapping import bootstrap
+from ..inference.resampled import Bootstrap, uncertainty_of
 from ..linalg.placement import in_float64
-from ..scale import memory
-from ..selection import Bootstrap, Selection, bootstrap, select_cv, select_ebic, select_stars
+from ..messages import BadInput
+from ..selection import Selection, select_cv, select_ebic, select_stars
 from ..selection.pair_criteria import select_joint_ebic, select_latent_ebic
 from ..selection.pairs import PairSelection, coupling_of
-from ..selection.resampled import uncertainty_of
 from ..solution import Solution, Status
-from ..solving.failures import BOUND_REMEDY
-from ..solving.models import naming_groups, solve_joint, solve_latent
-from ..solving.single import solve
 from .errors import NoSolution, TooLarge, Unusable
 
 _ADVICE = {

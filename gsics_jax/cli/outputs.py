@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..data.reading.cells import FORMULA_STARTS
+from ..io.cells import FORMULA_STARTS
 from .errors import CannotWrite
 from .fitting import Fit
 

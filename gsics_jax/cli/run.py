@@ -10,12 +10,12 @@ from pathlib import Path
 
 import click
 
-from ..data.messages import BadInput, DataWarning, Doubt, naming_flags
 from ..data.moments import of_matrix, of_samples
-from ..data.reading.cells import Reading
-from ..data.reading.matrix import read_covariance
-from ..data.reading.samples import read_samples
-from ..data.reading.zeros import read_zeros
+from ..io.cells import Reading
+from ..io.matrix import read_covariance
+from ..io.samples import read_samples
+from ..io.zeros import read_zeros
+from ..messages import BadInput, DataWarning, Doubt, naming_flags
 from ..selection import SelectionWarning
 from ..solution import ConvergenceWarning
 from . import files, fitting, outputs, summary

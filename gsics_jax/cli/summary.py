@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..data.messages import count, quoted
 from ..data.moments import Moments
+from ..inference.resampled import LEVEL
+from ..messages import count, quoted
 from ..selection import PairSelection
-from ..selection.resampled import LEVEL
 from ..solution import LatentSolution
 from .fitting import Fit, Recipe
 

@@ -1,8 +1,8 @@
 """From a file to a table, and from a table to the matrix that is fitted. Importing this needs no pandas."""
 
+from ..messages import DataWarning
 from .correlations import correlation
 from .frames import read_matrix, read_table
-from .messages import DataWarning
 from .transforms import clr
 
 __all__ = ["DataWarning", "clr", "correlation", "read_matrix", "read_table"]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..scale import memory
+from ..api import memory
+from ..messages import BadInput, DataWarning, count, either, named
 from . import polychoric, tables
-from .messages import BadInput, DataWarning, count, either, named
 from .tables import Values
 
 METHODS = ("pearson", "spearman", "nonparanormal", "polychoric")

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from ..api import inputs
 from ..solution import Solution
-from ..solving import inputs
 
 
 class Edges(NamedTuple):

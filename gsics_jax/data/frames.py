@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .messages import BadInput, DataWarning, Receipt, extra
-from .reading import cells
-from .reading.matrix import read_covariance
-from .reading.samples import read_samples
+from ..io import cells
+from ..io.matrix import read_covariance
+from ..io.samples import read_samples
+from ..messages import BadInput, DataWarning, Receipt, extra
 
 if TYPE_CHECKING:
     import pandas as pd

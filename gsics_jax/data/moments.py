@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from ..io.table import Table
+from ..messages import BadInput, count, listing, named, option, quoted
 from . import polychoric, tables, transforms
 from .correlations import Method, standardized
-from .messages import BadInput, count, listing, named, option, quoted
-from .reading.table import Table
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..api import inputs
 from ..linalg import placement
 from ..linalg.basic import (
     Mask,
@@ -21,7 +22,6 @@ from ..linalg.basic import (
     total,
 )
 from ..linalg.inverse import log_determinant
-from ..solving import inputs
 
 
 def sample_covariance(data: Any, *, assume_centered: bool = False) -> Float[Array, "p p"]:

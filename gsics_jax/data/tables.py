@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..solving import inputs
-from .messages import BadInput, count, listing, named, option
+from ..api import inputs
+from ..messages import BadInput, count, listing, named, option
 
 Values = Float[np.ndarray, "n p"]
 """Samples by variables, with NaN for a gap."""

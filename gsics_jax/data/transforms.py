@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..messages import BadInput, named
 from . import tables
-from .messages import BadInput, named
 
 
 def clr(counts: Any, pseudocount: float = 1) -> Any:

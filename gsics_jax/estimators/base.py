@@ -14,7 +14,7 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import validate_data
 
 from .. import solution
-from ..scale import memory
+from ..api import memory
 from ..selection import checks, samples
 from ..selection.family import Family
 from ..solution import Solution, Status

@@ -14,11 +14,11 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import solution
+from ..api.models import naming_groups, solve_joint, solve_latent
 from ..data.tables import Labelled
 from ..selection import checks
 from ..selection.pairs import coupling_of
 from ..selection.samples import Moments
-from ..solving.models import naming_groups, solve_joint, solve_latent
 from .base import STEPS_PER_ITERATION, ConvergenceWarning, NoSolutionError, check_choice, check_number
 
 

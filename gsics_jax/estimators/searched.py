@@ -12,6 +12,7 @@ from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from ..api.progress import progress_counter
 from ..data.tables import Labelled
 from ..linalg import placement
 from ..selection import Selection, SelectionWarning, samples, select_ebic, select_stars
@@ -20,8 +21,7 @@ from ..selection.family import Family, listed
 from ..selection.grid import grid_for
 from ..selection.samples import Samples
 from ..solution import with_names
-from ..solvers.tuned import Tuned
-from ..solving.progress import progress_counter
+from ..solvers.newton import Tuned
 from .base import EPS, BaseGraphicalLasso, NoSolutionError, check_choice, check_number
 
 Splits = list[tuple[np.ndarray, np.ndarray]]

@@ -6,13 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.basic import (
-    Flag,
-    Matrix,
-    Scalar,
-    scaled,
-    symmetric_part,
-)
+from ..linalg.basic import Flag, Matrix, Scalar, scaled, symmetric_part
 from ..linalg.inverse import inverse_and_logdet
 from ..problem import Linearised, Primal, Problem, Split, scaled_primal, whole
 from ..solution import LatentSolution, Solution

@@ -6,15 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..linalg import loops
-from ..linalg.basic import (
-    FLOAT32_FROM_SIZE,
-    Count,
-    Flag,
-    Mask,
-    Matrix,
-    Scalar,
-    power_of_two,
-)
+from ..linalg.basic import FLOAT32_FROM_SIZE, Count, Flag, Mask, Matrix, Scalar, power_of_two
 from ..linalg.cg import Operator, conjugate_gradient
 
 MOST_CG_STEPS = 5000

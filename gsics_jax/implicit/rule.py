@@ -9,11 +9,7 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
 from ..linalg import partition
-from ..linalg.basic import (
-    Count,
-    Flag,
-    Scalar,
-)
+from ..linalg.basic import Count, Flag, Scalar
 from ..problem import Curved, Problem
 from ..solution import Solution, Status
 from . import curved_penalty, linear_penalty

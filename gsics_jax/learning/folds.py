@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..api import inputs
+from ..api.single import solve
 from ..data.statistics import log_likelihood
 from ..linalg.basic import Matrix, Scalar, outer, symmetric_part
 from ..problem import is_covariance
 from ..solution import Solution, Status
-from ..solving import inputs
-from ..solving.single import solve
 
 Stack = Float[np.ndarray, "folds p p"]
 

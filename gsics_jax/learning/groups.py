@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..solving import inputs
+from ..api import inputs
 
 UNTUNED = -1
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..api import inputs
+from ..api.single import solve
 from ..data.statistics import sample_covariance
 from ..linalg.basic import plus_diagonal
 from ..solution import Solution
 from ..solvers.driver import Solver
-from ..solving import inputs
-from ..solving.single import solve
 
 FORMAT_VERSION = 1
 """Raise this with any change to the order, the shapes or the meaning of the layer's leaves."""

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..api import inputs, models
 from ..selection.pairs import JointPairs, LatentPairs, Pairs, PairSelection
 from ..solution import ConvergenceWarning, Solution
-from ..solving import inputs, models
 from . import descent, folds
 from .descent import Ending, Point, Vector
 from .search import START_SHARE, START_TRIES

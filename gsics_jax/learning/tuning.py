@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..api import inputs
 from ..data.statistics import log_likelihood
 from ..solution import ConvergenceWarning, Solution
-from ..solving import inputs
 from . import folds
 from .descent import Ending
 from .groups import layout

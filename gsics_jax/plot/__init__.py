@@ -1,6 +1,6 @@
 """Pictures of a fit. Each function draws on `ax`, or on a new figure, and returns the axes. Needs the `plot` extra."""
 
-from ..data.messages import extra
+from ..messages import extra
 
 with extra("plot"):
     from .curves import path, selection

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.edges import edges_of
+from ..inference.resampled import LEVEL, Bootstrap, uncertainty_of
 from ..selection import checks
-from ..selection.resampled import LEVEL, Bootstrap, uncertainty_of
 from . import style
 
 MOST_NAMED = 60

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
+from ..api import inputs
 from ..data.edges import edges_of
-from ..solving import inputs
 from . import style
 
 

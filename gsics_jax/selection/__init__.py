@@ -1,20 +1,16 @@
 """Solutions along a grid of penalties, and the choice among them."""
 
-from .bootstrapping import bootstrap
 from .choice import Selection, SelectionWarning
 from .criteria import select_cv, select_ebic, select_stars
 from .grid import rho_grid
 from .pair_criteria import select_joint_ebic, select_latent_ebic
 from .pairs import PairSelection
 from .paths import path, refit, walk_path
-from .resampled import Bootstrap
 
 __all__ = [
-    "Bootstrap",
     "PairSelection",
     "Selection",
     "SelectionWarning",
-    "bootstrap",
     "path",
     "refit",
     "rho_grid",

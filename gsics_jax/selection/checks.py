@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..api import inputs
+from ..api.inputs import AnyArray
+from ..api.inputs import whole_number as whole_number
 from ..linalg import partition, placement
-from ..solving import inputs
-from ..solving.inputs import AnyArray
-from ..solving.inputs import whole_number as whole_number
 
 
 def _refuse_negative(array: AnyArray, name: str) -> None:

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..api.progress import progress_counter
 from ..linalg import placement
 from ..linalg.host import dense
 from ..solution import Solution, with_names
-from ..solving.progress import progress_counter
 from . import checks
 from .family import Family, Points, listed
 from .grid import grid_for

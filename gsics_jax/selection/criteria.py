@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scale import memory, sharded
-from ..solving import inputs
+from ..api import inputs, memory, sharded
 from . import checks, indefinite, samples
 from .choice import Part, Search, Selection
 from .family import Family, Points

@@ -10,16 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .. import program
+from ..api import failures, inputs, memory, native, program, sharded
+from ..api.inputs import AnyArray
+from ..api.single import solve, solve_where_placed
 from ..linalg import partition, placement
 from ..linalg.basic import Matrix, Scalar, namespace
 from ..linalg.host import dense
-from ..scale import memory, native, sharded
 from ..solution import Solution, Status
 from ..solvers.driver import Guess
-from ..solving import failures, inputs
-from ..solving.inputs import AnyArray
-from ..solving.single import solve, solve_where_placed
 from . import checks, warm
 
 _SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw", "progress"})

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..api import failures, inputs, sharded
+from ..api.single import solve_where_placed
 from ..data.statistics import largest_useful_rho
 from ..linalg import placement
 from ..linalg.basic import Mask, Matrix, diagonal, epsilon, namespace, on_diagonal, symmetric_part
-from ..scale import sharded
-from ..solving import failures, inputs
-from ..solving.single import solve_where_placed
 from . import checks
 from .family import Family
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..solving import inputs, models
-from ..solving.progress import progress_bar
+from ..api import inputs, models
+from ..api.progress import progress_bar
 from . import checks, indefinite
 from .choice import NoChoice, SelectionWarning
 from .criteria import edge_cost

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..api import inputs, models
 from ..data.statistics import log_likelihood
-from ..penalties.fused import Fused
-from ..penalties.group import Group
-from ..penalties.joint import Coupling
+from ..models.joint.fused import Fused
+from ..models.joint.group import Group
+from ..models.joint.penalty import Coupling
 from ..solution import ConvergenceWarning, Solution
-from ..solving import inputs, models
 from . import checks
 from .choice import Curve
 

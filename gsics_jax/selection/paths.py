@@ -9,15 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..api import inputs, memory, sharded
+from ..api.inputs import AnyArray
+from ..api.progress import progress_counter
+from ..api.single import solve
 from ..linalg import placement
 from ..linalg.basic import Mask, Matrix
 from ..linalg.host import arrays
-from ..scale import memory, sharded
 from ..solution import ConvergenceWarning, Solution, Status, with_names
-from ..solving import inputs
-from ..solving.inputs import AnyArray
-from ..solving.progress import progress_counter
-from ..solving.single import solve
 from . import checks
 from .family import Family, Points, listed
 

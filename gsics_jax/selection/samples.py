@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from ..data import tables
 from ..data.correlations import Method, Square
-from ..data.messages import BadInput, named
-from ..data.messages import count as counted
+from ..messages import BadInput, named
+from ..messages import count as counted
 from . import checks, indefinite
 
 Table = Float[np.ndarray, "n p"]

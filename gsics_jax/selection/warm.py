@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..api import inputs
 from ..linalg import loops, placement
 from ..linalg.basic import Flag, Matrix, Scalar, namespace, stop_gradient
 from ..solution import Solution
-from ..solving import inputs
 
 REACH = 3.0
 """How many of the last strides to extrapolate over. Further out, the errors of the solves would dominate."""

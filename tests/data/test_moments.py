@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gsics_jax.data.messages import BadInput, naming_flags
 from gsics_jax.data.moments import of_matrix, of_samples
-from gsics_jax.data.reading import matrix as matrix_reader
-from gsics_jax.data.reading import samples as table_reader
-from gsics_jax.data.reading.cells import Reading
-from gsics_jax.data.reading.zeros import read_zeros
+from gsics_jax.io import matrix as matrix_reader
+from gsics_jax.io import samples as table_reader
+from gsics_jax.io.cells import Reading
+from gsics_jax.io.zeros import read_zeros
+from gsics_jax.messages import BadInput, naming_flags
 from tests.reference import samples
 
 NAMES = list("abcdef")

@@ -5,7 +5,6 @@ import pytest
 from gsics_jax.linalg import basic, inverse
 from gsics_jax.linalg.host import arrays
 
-
 SIZE = 650
 
 

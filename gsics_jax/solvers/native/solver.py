@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ... import _compat
 from ...linalg.host import arrays, threads
-from ...penalties.entrywise import Entrywise
+from ...models.l1 import Entrywise
 from ...problem import Problem
 from ...solution import Solution
 from ..driver import COUNTERS, WATCHER, Guess, Stop

@@ -11,11 +11,11 @@ import numpy as np
 from ...certificate import Iterate, raised_ceiling
 from ...linalg import loops, spectral
 from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, namespace, symmetric_part
-from ...penalties.entrywise import Box, Entrywise, finite_part
+from ...models.l1 import Box, Entrywise, finite_part
 from ...problem import Problem
 from ...solution import Status
 from ..driver import RUNNING, Guess, Progress, Records, Report, Solver, Stop, check_record, drive
-from ..tuned.stages import find_interior
+from ..newton.stages import find_interior
 from .saddle import Point, Saddle, project, recover
 
 MOST_PASSES = 200

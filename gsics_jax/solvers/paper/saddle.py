@@ -9,7 +9,7 @@ from ... import certificate
 from ...linalg import spectral
 from ...linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, diagonal_matrix, epsilon, on_diagonal, outer
 from ...linalg.spectral import Bounds, Spectrum
-from ...penalties.entrywise import Entrywise
+from ...models.l1 import Entrywise
 from ...problem import Problem
 
 

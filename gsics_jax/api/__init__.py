@@ -1,0 +1,1 @@
+"""The entry points of a solve: parse the options, choose the backend, solve, report."""

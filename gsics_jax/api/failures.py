@@ -1,0 +1,249 @@
+"""Why a solve on concrete input failed, and what to try. Runs on the host, and only after a failure."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..linalg import partition, placement
+from ..linalg.basic import diagonal
+from ..models.joint.penalty import Coupling
+from ..models.latent.penalty import Trace
+from ..problem import ASYMMETRY_LIMIT
+from ..solution import Solution, Status
+from . import inputs, program, sharded
+from .program import Call
+
+FLOAT64_HINT = (
+    ' This solve ran in float32. For float64, call jax.config.update("jax_enable_x64", True) first '
+    "and pass float64 data."
+)
+BOUND_REMEDY = ", or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
+FAR_APART = 1e3
+"""A joint solve takes many times its usual steps where a variable's variances differ by this factor."""
+
+_diagonal = placement.jit_unless_concrete(diagonal)
+_largest_row_sum = placement.jit_unless_concrete(lambda matrix: abs(matrix).sum(axis=1).max())
+
+
+def _first(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(int(index) for index in np.argwhere(mask)[0])
+
+
+def _entry(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index)}" if index else name
+
+
+def explain_cov(cov: Any, name: str = "cov") -> str | None:
+    cov = np.asarray(cov)
+    if np.isnan(cov).any():
+        return f"{_entry(name, _first(np.isnan(cov)))} is NaN. Look for missing values or a constant column."
+    if np.isinf(cov).any():
+        hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
+        return f"{_entry(name, _first(np.isinf(cov)))} is infinite. Mark a known zero in rho or in zeros.{hint}"
+    root = np.sqrt(abs(np.diag(cov)))
+    excess = abs(cov - cov.T) - ASYMMETRY_LIMIT * np.maximum(np.outer(root, root), abs(cov))
+    if excess.max() > 0:
+        i, j = _first(excess == excess.max())
+        return (
+            f"{name} is not symmetric: {name}[{i}, {j}] is {cov[i, j]:.6g} but {name}[{j}, {i}] is {cov[j, i]:.6g}. "
+            + inputs.TABLE_HINT
+        )
+    return None
+
+
+def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool, name: str = "rho") -> str | None:
+    rho = np.asarray(rho)
+    if np.isnan(rho).any():
+        return f"{_entry(name, _first(np.isnan(rho)))} is NaN."
+    if (rho < 0).any():
+        index = _first(rho < 0)
+        return f"{_entry(name, index)} is negative ({rho[index]:.6g}). A penalty must be zero or more."
+    reason = "marks a known zero on the diagonal, which a positive definite matrix cannot have."
+    if rho.ndim and np.isinf(np.diag(rho)).any():
+        entry = _entry(name, 2 * _first(np.isinf(np.diag(rho))))
+        return f"{entry} is infinite, which " + (reason if name == "rho" else "it may be only off the diagonal.")
+    if penalize_diagonal and np.isinf(rho):
+        return f"An infinite rho with penalize_diagonal=True {reason}"
+    if zeros is not None and np.diag(zeros).any():
+        return f"{_entry('zeros', 2 * _first(np.diag(zeros)))} {reason}"
+    return None
+
+
+def explain_signs(signs: Any) -> str | None:
+    signs = np.asarray(0 if signs is None else signs)
+    if (is_other := np.sign(signs) != signs).any():
+        index = _first(is_other)
+        return f"{_entry('signs', index)} is {signs[index]:.6g}. A sign is 1, -1, or 0 for an edge that is free."
+    if (is_opposed := signs * signs.T < 0).any():
+        i, j = _first(is_opposed)
+        return f"signs[{i}, {j}] and signs[{j}, {i}] are opposed. To rule the edge out, mark it in zeros."
+    return None
+
+
+def explain_model(call: Call) -> str | None:
+    if isinstance(call.model, Trace) and not 0 < (mu := float(call.model.mu)) < np.inf:
+        return f"mu must be positive and finite, but got {mu:.6g}. For no hidden factors, use gs.solve."
+    if not isinstance(call.model, Coupling):
+        return None
+    shares = np.asarray(call.shares)
+    if (is_faulty := ~((shares > 0) & (shares < np.inf))).any():
+        return f"{_entry('shares', _first(is_faulty))} is {shares[is_faulty][0]:.6g}, but must be positive and finite."
+    faults = (explain_cov(cov, f"covs[{k}]") for k, cov in enumerate(np.asarray(call.cov)))
+    return next(filter(None, faults), None) or explain_penalty(call.model.strength, None, False, "strength")
+
+
+def explain_settings(call: Call) -> str | None:
+    bounds, stop = placement.to_host((call.bounds, call.settings.stop))
+    if bounds is not None and not 0 <= bounds.lower < bounds.upper:
+        return f"bounds must have 0 <= lower < upper <= inf, but got ({bounds.lower:.6g}, {bounds.upper:.6g})."
+    if not stop.tol >= 0:
+        return f"tol must be zero or more, but got {stop.tol:.6g}."
+    if stop.max_steps < 0:
+        return f"max_steps must be zero or more, but got {stop.max_steps}."
+    return None
+
+
+def explain_invalid(call: Call) -> str:
+    """Mirrors the checks of the compiled program. The one fault that it cannot see is a split that does not hold."""
+    if layout := partition.layout_of(call):
+        pair, excerpt = sharded.invalid_pair(call, layout)
+        return re.sub(
+            r"\[([01]), ([01])]", lambda at: str([pair[int(k)] for k in at.groups()]), explain_invalid(excerpt)
+        )
+    return (
+        explain_settings(call)
+        or explain_model(call)
+        or (call.shares is None and explain_cov(call.cov))
+        or explain_signs(call.signs)
+        or explain_penalty(call.rho, call.zeros, call.penalize_diagonal)
+        or "The blocks in screen do not fit: abs(cov) exceeds rho between two of them. Find them at a smaller rho."
+    )
+
+
+def _shortfall(cov: np.ndarray) -> float:
+    """What the diagonal lacks for the matrix to be positive semidefinite, beyond rounding."""
+    units = np.sqrt(np.where(np.diag(cov) == 0, abs(cov).max() or 1, abs(np.diag(cov))))
+    if np.linalg.eigvalsh(cov / np.outer(units, units))[0] > -1e-6:
+        return 0.0
+    return max(-np.linalg.eigvalsh(cov)[0], -np.diag(cov).min(), 1e-14 * abs(cov).max())
+
+
+def _diagonal_cure(shortfall: float, is_scalar: bool) -> str:
+    """A penalty on the diagonal that is enough by itself, whatever the rest of `rho` is."""
+    # The margin covers the rounding of the figure, and keeps the answer away from singular.
+    enough = f"{1.02 * shortfall:.3g} or more" if shortfall else "above zero"
+    if is_scalar:
+        return f"penalize_diagonal=True with a rho {'of ' if shortfall else ''}{enough}"
+    return f"a diagonal of rho that is {enough}"
+
+
+class Part(NamedTuple):
+    """One matrix of a joint or latent problem, which takes no bounds."""
+
+    name: str
+    share: float
+    has_scalar_rho: bool
+
+
+def explain_no_solution(
+    cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None, part: Part | None = None
+) -> str:
+    name, share, has_scalar_rho = part or Part("cov", 1, not rho.ndim)
+    hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
+    is_sharded = partition.layout_of((cov, rho)) is not None
+    # No eigenvalue is further from zero than the largest sum of a row.
+    shortfall = float(_largest_row_sum(cov)) if is_sharded else _shortfall(np.asarray(cov, float))
+    remedies = _diagonal_cure(share * shortfall, has_scalar_rho) + ("" if part or is_sharded else BOUND_REMEDY)
+    place = f" of {name}" if part else ""
+
+    def names(indices: np.ndarray) -> str:
+        shown = [str(i) if labels is None else repr(labels[i]) for i in indices[:8]]
+        return ", ".join(shown) + (f" and {len(indices) - 8} more" if len(indices) > 8 else "")
+
+    own = np.asarray(_diagonal(cov), float)
+    added = np.full(len(cov), np.asarray(_diagonal(rho) if rho.ndim else rho if penalize_diagonal else 0), float)
+    variances = own + added
+    if (variances <= 0).any():
+        worst = own[variances <= 0].min()
+        fault = f"has a negative variance ({worst:.6g})" if worst < 0 else "has zero variance: it is constant"
+        culprits = np.flatnonzero((variances <= 0) & ((own < 0) == (worst < 0)))
+        rest = np.delete(np.arange(len(cov)), culprits)
+        is_rest_sound = not is_sharded and len(rest) and (variances[rest] > 0).all()
+        is_rest_sound = is_rest_sound and not _shortfall(np.asarray(cov, float)[np.ix_(rest, rest)])
+        advice = "Remove it, or use" if is_rest_sound else "Use"
+        return f"The problem has no solution: variable {names(culprits)}{place} {fault}. {advice} {remedies}."
+    if is_sharded:  # To tell the two apart would take the eigenvalues.
+        return (
+            "The problem has no solution: cov is indefinite, or singular along entries that have no penalty, and no "
+            f"positive definite matrix lies within rho of it. Use a larger rho, or {remedies}.{hint}"
+        )
+    balanced = (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
+    values, vectors = np.linalg.eigh(balanced)
+    if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
+        return (
+            f"The problem has no solution: {name} is indefinite (an eigenvalue of {values[0]:.3g} at unit variances), "
+            f"and no positive definite matrix lies within rho of it. Use a larger rho, or {remedies}."
+        )
+    involved = np.flatnonzero(abs(vectors[:, 0]) > 1e-4)
+    if len(twins := np.argwhere(np.triu(abs(balanced), 1) > 1 - (1e-6 if hint else 1e-12))):
+        involved = twins[0]
+    cause = (
+        f"variables {names(involved)} are linearly dependent"
+        if len(involved) < max(len(cov), 3)
+        else "too few samples?"
+    )
+    return (
+        f"The problem has no solution: {name} is singular to within rounding ({cause}) along entries that have no "
+        f"penalty. Use a rho above zero there, or {remedies}.{hint}"
+    )
+
+
+def explain_unbounded(call: Call, labels: Sequence[Any] | None) -> str:
+    """For a further model, plain solves find the part that is to blame."""
+    if call.model is None:
+        return explain_no_solution(call.cov, call.rho, call.penalize_diagonal, labels)
+    call = placement.to_host(dataclasses.replace(call, compiled=False))
+    problem: Any = program.prepare(call)[0]
+    if isinstance(call.model, Trace):
+        parts = [("cov", 1, problem.cov, problem.rho)]
+        together = "cov is indefinite, and no positive definite matrix lies within both rho and mu of it. Raise mu."
+    else:
+        rates = [problem.penalty.along(alone).rho for alone in np.eye(len(problem.cov), dtype=problem.cov.dtype)]
+        parts = [(f"covs[{k}]", share, problem.cov[k], rates[k] / share) for k, share in enumerate(problem.shares)]
+        together = (
+            "the covariances are singular or indefinite in a direction that they share, on which the coupling has no "
+            "hold. Use a larger rho, or penalize_diagonal=True."
+        )
+    for name, share, cov, rho in parts:
+        if program.run(inputs.call(cov, rho, len(cov), cov.dtype)).status == int(Status.NO_SOLUTION):
+            return explain_no_solution(cov, rho, False, labels, Part(name, share, not call.rho.ndim))
+    return f"The problem has no solution: {together}"
+
+
+def _units_hint(duals: Any) -> str:
+    variances = np.diagonal(np.asarray(duals, float), axis1=1, axis2=2)
+    ratios = variances.max(axis=0) / variances.min(axis=0)
+    worst = variances[:, ratios.argmax()]
+    if not ratios.max() > FAR_APART:
+        return ""
+    return (
+        f" A variance is {ratios.max():.2g} times as large in covs[{worst.argmax()}] as in covs[{worst.argmin()}], "
+        "which slows a joint solve. Put them in the same units, or use correlations."
+    )
+
+
+def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:
+    facts = f"with a gap of {float(solution.gap):.3g}, above tol = {tol:.3g}"
+    hint = FLOAT64_HINT if solution.gap.dtype == np.float32 else ""
+    hint += _units_hint(solution.dual) if solution.dual.ndim == 3 else ""
+    if int(solution.status) == Status.MAX_STEPS:
+        return f"The solver reached max_steps = {solution.steps} {facts}. Raise max_steps, or go on with init=.{hint}"
+    if has_own_rule:
+        return f"The solver stopped on the paper's rule after {solution.steps} steps {facts}. Tighten or drop the rule."
+    return (
+        f"The solver stalled after {solution.steps} steps {facts}. Rounding limits the gap that it can prove: "
+        f"use a larger tol, or a larger rho if the problem is nearly singular.{hint}"
+    )

@@ -1,0 +1,205 @@
+"""One solve: values in, a differentiable `Solution` out. The same source runs on the host or as a compiled program."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .. import certificate, implicit
+from ..linalg import loops, partition, placement
+from ..linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
+from ..linalg.host import threads
+from ..linalg.platform import batched_well
+from ..linalg.spectral import Bounds
+from ..models.joint.penalty import Coupling
+from ..models.l1 import Entrywise
+from ..models.latent.penalty import Trace
+from ..problem import Problem, is_covariance
+from ..solution import Solution, Status
+from ..solvers.driver import Guess, Progress, Solver, Stop
+from ..solvers.native import library
+from ..solvers.native import solver as native
+from ..solvers.newton import Tuned, stages
+
+
+class Settings(NamedTuple):
+    """Everything that steers a solve without changing its optimum."""
+
+    solver: Solver
+    stop: Stop
+    guess: Guess | None
+    is_valid: Flag
+
+
+@batched_well
+def _solve_with_arrays(problem: Problem, settings: Settings) -> Solution:
+    solver, stop, guess, is_valid = settings
+    is_valid = is_valid & (stop.tol >= 0) & (stop.max_steps >= 0)
+    progress = Progress.begin(solver.record, problem.cov).end(Status.INVALID_INPUT, ~is_valid)
+    with threads.solving(problem.size):
+        return certificate.conclude(problem, solver.run(problem, stop, guess, progress), stop.tol)
+
+
+def _in_place_of_native(problem: Problem, guess: Guess | None, stop: Stop, record: int) -> Solution:
+    return _solve_with_arrays(*loops.vary_together((problem, Settings(Tuned(record), stop, guess, jnp.array(True)))))
+
+
+def _is_for_native(solver: Solver) -> bool:
+    """The further models have solvers of their own."""
+    return type(solver) is Tuned and library.is_available()
+
+
+def _solve_natively(problem: Any, guess: Guess | None, stop: Stop, record: int) -> Solution:
+    if is_numpy(problem.cov):
+        return native.solve_directly(native.Data(problem.cov, *problem.penalty), np.ones(()), guess, stop, record)[0]
+    return native.solve_traced(problem, guess, stop, record, _in_place_of_native)
+
+
+@batched_well
+def _within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | None) -> Solution:
+    with threads.solving(problem.size):
+        return certificate.conclude(problem, stages.within_bounds(problem, free, stop, guess), stop.tol)
+
+
+def _solve(problem: Problem, settings: Settings) -> Solution:
+    solver, stop, guess, is_valid = settings
+    if not _is_for_native(solver):
+        return _solve_with_arrays(problem, settings)
+    stop = stop.only_if(is_valid)
+    if problem.bounds is None:
+        return _solve_natively(problem, guess, stop, solver.record)
+    free = _solve_natively(problem, guess, stages.before_bounds(stop), solver.record)
+    return _within_bounds(problem, free, stop, guess)
+
+
+def _tuned_tol(settings: Settings, size: int) -> Scalar:
+    return jnp.full_like(settings.stop.tol, Tuned.default_tol(settings.stop.tol.dtype) * size)
+
+
+def _polish(problem: Problem, settings: Settings, solution: Solution) -> Solution:
+    """Refine a converged solution to the default solver's tolerance. One that stopped early stays where it is."""
+    max_steps = jnp.where(solution.converged, Tuned.default_max_steps, jnp.int32(0))
+    stop = Stop(_tuned_tol(settings, problem.size), max_steps)
+    guess = Guess(solution.precision, solution.dual)
+    return _differentiable(problem, Settings(Tuned(), stop, guess, solution.status < int(Status.NO_SOLUTION)))
+
+
+_differentiable = implicit.differentiable(_solve, lambda settings: settings.stop.tol)
+_differentiable_when_polished = implicit.differentiable(_solve, lambda settings: 1e-5 * settings.stop.tol, _polish)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The arguments of one solve as arrays of one dtype. Their values are not checked yet."""
+
+    cov: Matrix
+    rho: Scalar | Matrix
+    zeros: Mask | None
+    signs: Scalar | Matrix | None
+    bounds: Bounds | None
+    settings: Settings
+    penalize_diagonal: bool = dataclasses.field(metadata={"static": True})
+    polish: bool = dataclasses.field(metadata={"static": True})
+    """Whether derivatives are taken at a point that the default solver has refined."""
+    compiled: bool = dataclasses.field(metadata={"static": True})
+    """Whether the user asked for the compiled program."""
+    model: Coupling | Trace | None = None
+    """What a further model adds to the entrywise penalty."""
+    shares: Vector | None = None
+    """Given with a `Coupling`, for which `cov` is a stack."""
+
+    @property
+    def may_use_host(self) -> bool:
+        return not self.compiled and isinstance(self.settings.solver, Tuned)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a `placed` call goes straight to the native solver."""
+        return self.may_use_host and is_numpy(self.cov) and not self.bounds and _is_for_native(self.settings.solver)
+
+    def only_if(self, is_valid: Any) -> "Call":
+        return dataclasses.replace(self, settings=self.settings._replace(is_valid=self.settings.is_valid & is_valid))
+
+
+def _prepare(call: Call) -> tuple[Problem, Flag]:
+    first = call.cov if call.shares is None else call.cov[0]
+    penalty, is_valid = Entrywise.of(first, call.rho, call.zeros, call.signs, call.penalize_diagonal)
+    if call.model is not None:
+        penalty, is_model_valid = call.model.beside(penalty)
+        is_valid &= is_model_valid
+    problem = Problem(symmetric_part(call.cov), penalty, call.bounds, call.shares)
+    is_valid = is_valid & problem.each(is_covariance, call.cov, problem.cov).all() & call.settings.is_valid
+    if call.shares is not None:
+        is_valid &= ((call.shares > 0) & (call.shares < float("inf"))).all()
+    if call.bounds is not None:
+        is_valid &= (call.bounds.lower >= 0) & (call.bounds.lower < call.bounds.upper)
+    return problem, is_valid
+
+
+_prepare_unless_numpy, _compiled_prepare = placement.jit_unless_numpy(_prepare), jax.jit(_prepare)
+_solve_unless_numpy = placement.jit_unless_numpy(_solve)
+
+
+def _solve_where_possible(problem: Problem, settings: Settings) -> Solution:
+    """Under `grad` outside `jit`, the values that arrive here are concrete."""
+    arguments = (problem, settings)
+    if placement.is_for_host(arguments):
+        return placement.to_device(_solve_unless_numpy(*placement.to_host(arguments)), arguments)
+    return _solve_unless_numpy(*arguments)
+
+
+_differentiable_outside_jit = implicit.differentiable(_solve_where_possible, lambda settings: settings.stop.tol)
+
+
+def _without_diagnostic_derivatives(solution: Solution) -> Solution:
+    return dataclasses.replace(solution, dual=lax.stop_gradient(solution.dual), gap=lax.stop_gradient(solution.gap))
+
+
+@jax.jit(static_argnames="polish")
+def _program(problem: Problem, settings: Settings, polish: bool) -> Solution:
+    problem, settings = loops.vary_together((problem, settings))
+    solve = _differentiable_when_polished if polish else _differentiable
+    with partition.on_mesh_of(problem.cov):
+        return _without_diagnostic_derivatives(solve(problem, lax.stop_gradient(settings)))
+
+
+# JAX 0.10 still has XLA's earlier CPU code generator, which compiles this program a third sooner. Only a call outside
+# every transform may choose it.
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_program_at_top_level = jax.jit(_program, static_argnames="polish", compiler_options=QUICK_TO_COMPILE)
+
+
+def placed(call: Call) -> Call:
+    """The call with NumPy's arrays if it is to run on the host."""
+    if call.may_use_host and placement.is_for_host(call):
+        return placement.to_host(call)
+    placement.refuse_after_fork()
+    call = placement.past_transfer_guard(call)
+    return dataclasses.replace(call, cov=jax.device_put(call.cov)) if call.may_use_host and is_numpy(call.cov) else call
+
+
+def prepare(call: Call) -> tuple[Problem, Flag]:
+    """The problem of a `placed` call, and whether its values are valid. `failures.explain_invalid` names the fault."""
+    return (_prepare_unless_numpy if call.may_use_host else _compiled_prepare)(call)
+
+
+def run_prepared(call: Call, problem: Problem, is_valid: Flag) -> Solution:
+    """Apart from `prepare`, so that every form of `rho` and `zeros` shares the program that is slow to compile."""
+    settings = call.settings._replace(is_valid=is_valid)
+    if is_numpy(problem.cov):
+        return _solve_unless_numpy(problem, settings)
+    if not is_traced((problem, settings)):
+        return _program_at_top_level(problem, settings, call.polish)
+    if call.may_use_host and not placement.is_staging():
+        return _without_diagnostic_derivatives(_differentiable_outside_jit(problem, stop_gradient(settings)))
+    return _program(problem, settings, call.polish)
+
+
+def run(call: Call) -> Solution:
+    """The leaves are NumPy's if the solve ran on the host."""
+    call = placed(call)
+    return run_prepared(call, *prepare(call))

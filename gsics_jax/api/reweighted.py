@@ -1,0 +1,113 @@
+"""Penalties that spare the strong edges, as a short series of weighted solves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from ..linalg import placement
+from ..linalg.basic import Count, Matrix, Scalar, namespace, on_diagonal, symmetric_part, two_valued
+from ..models.l1 import finite_part
+from ..solution import Solution, Status, with_names
+from . import inputs
+from .single import solve_where_placed
+
+SCAD_REACH, MCP_REACH = 3.7, 3.0
+"""In multiples of rho, the size from which an edge is not penalised: the values that the two penalties' authors use."""
+ROUNDS = {"adaptive": 1, "scad": 3, "mcp": 3}
+"""The adaptive lasso is defined by one. The others change little after three."""
+
+
+def _adaptive(rho: Matrix, size: Matrix) -> Matrix:
+    xp = namespace(rho, size)
+    return xp.where((size == 0) & (rho > 0), xp.inf, rho / xp.where(size == 0, 1, size))
+
+
+def _scad(rho: Matrix, size: Matrix) -> Matrix:
+    return namespace(rho, size).clip((SCAD_REACH * rho - size) / (SCAD_REACH - 1), 0, rho)
+
+
+def _mcp(rho: Matrix, size: Matrix) -> Matrix:
+    return namespace(rho, size).maximum(rho - size / MCP_REACH, 0)
+
+
+def _rule(slope: Callable[[Matrix, Matrix], Matrix]) -> Callable[[Scalar | Matrix, Scalar, Matrix], Matrix]:
+    @placement.jit_unless_concrete
+    def next_rho(rho: Scalar | Matrix, on_own: Scalar, precision: Matrix) -> Matrix:
+        xp = namespace(rho, precision)
+        rho = symmetric_part(rho) if rho.ndim else two_valued(precision, on_own, rho)
+        # A rho that is no penalty stays as it is, for the solve to refuse.
+        return xp.where(
+            on_diagonal(precision) | xp.isinf(rho) | ~(rho >= 0), rho, slope(finite_part(rho), abs(precision))
+        )
+
+    return next_rho
+
+
+_RULES = {"adaptive": _rule(_adaptive), "scad": _rule(_scad), "mcp": _rule(_mcp)}
+
+
+def solve_reweighted(
+    cov: Any,
+    rho: Any,
+    penalty: str = "adaptive",
+    *,
+    rounds: int | None = None,
+    pilot: Solution | None = None,
+    **options: Any,
+) -> Solution:
+    """The adaptive lasso, SCAD or MCP: each solve takes its penalty off the diagonal from the one before.
+
+    SCAD and MCP are not convex. The `gap`, the `objective` and the `status` are those of the last weighted solve, and
+    do not show that the result is the best under the penalty itself. Derivatives run through all the rounds.
+
+    Args:
+        cov: As for `solve`. All three compare `rho` with the size of X, so this is as a rule a correlation matrix.
+        rho: As for `solve`.
+        penalty: `"adaptive"` divides `rho` by `abs(X)`, so a zero stays one. `"scad"` (a = 3.7) and `"mcp"` (3) take
+            their slope at `abs(X)`.
+        rounds: The solves after the pilot. The default is one for `"adaptive"`, and otherwise three.
+        pilot: The first estimate. The default is `solve(cov, rho)`.
+        **options: Those of `solve`. `init` starts the pilot.
+
+    Returns:
+        The `Solution` of the last solve.
+    """
+    if not (isinstance(penalty, str) and penalty in _RULES):
+        raise ValueError(f'penalty must be "adaptive", "scad" or "mcp", but got {penalty!r}.')
+    rounds = ROUNDS[penalty] if rounds is None else inputs.whole_number(rounds, "rounds", 1)
+    inputs.check_labels(cov, rho=rho)
+    matrix = inputs.covariance(cov)
+    size, dtype = len(matrix), inputs.working_dtype(matrix)
+    if pilot is None:
+        pilot = solve_where_placed(cov, rho, **options)
+    elif not isinstance(pilot, Solution) or pilot.precision.shape != matrix.shape:
+        raise ValueError(f"pilot must be one Solution of shape {matrix.shape}.")
+    elif options.get("throw") is not False and not inputs.is_traced(pilot) and int(pilot.status) >= Status.NO_SOLUTION:
+        raise ValueError(f"pilot has no estimate to weigh by: its status is {Status(int(pilot.status)).name}.")
+    penalize_diagonal = options.pop("penalize_diagonal", None)
+    options.pop("init", None)
+    base = inputs.penalty(rho, penalize_diagonal, size, dtype)
+    on_own = base if penalize_diagonal else dtype.type(0)
+
+    def solve_next(last: Solution) -> Solution:
+        weighted = _RULES[penalty](base, on_own, inputs.cast(last.precision, dtype))
+        solution = solve_where_placed(cov, weighted, init=last, **options)
+        return dataclasses.replace(solution, status=_first_failure(last.status, solution.status))
+
+    solution, is_staging = pilot, placement.is_staging()
+    for number in range(1, 2 if is_staging else rounds + 1):
+        try:
+            solution = solve_next(solution)
+        except ValueError as error:
+            raise ValueError(f"In round {number} of the reweighting: {error}") from None
+    if is_staging and rounds > 1:  # One copy of the program serves the other rounds.
+        solution = jax.lax.scan(lambda last, _: (solve_next(last), None), solution, length=rounds - 1)[0]
+    return with_names(placement.to_device(solution, (cov, rho)), getattr(cov, "columns", None))
+
+
+@placement.jit_unless_concrete
+def _first_failure(before: Count, after: Count) -> Count:
+    """A solve that failed hands NaN to the next, which would call that invalid."""
+    return namespace(before).where(before >= int(Status.NO_SOLUTION), before, after)

@@ -1,0 +1,1 @@
+"""How far a fitted graph can be trusted."""

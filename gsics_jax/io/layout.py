@@ -1,0 +1,224 @@
+"""Where the table lies among the rows: titles, the header, row labels and footnotes."""
+
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from ..messages import BadInput, count, listing, option, quoted
+from . import numerals
+from .cells import Grid, Row, clean_name
+from .numerals import is_number, is_word
+
+_SAMPLE_CELLS = 20_000
+_INDEX_NAME = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1")
+"""What pandas and R call their row labels, after saving once or twice."""
+_ROWS_COMPARED = 100
+_COLUMNS_COMPARED = 200
+
+
+class Column(NamedTuple):
+    name: str
+    cells: tuple[str, ...]
+    is_index: bool
+
+
+class Layout(NamedTuple):
+    columns: list[Column]
+    rows: list[int]
+    """The row of the file that each cell of a column came from."""
+    has_header: bool
+
+
+def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_short_rows: bool = False) -> Layout:
+    rows = grid.rows
+    numeric = _numeric_columns(rows)
+    if not numeric:
+        raise BadInput(
+            f"No row holds numbers. Row {rows[-1].number} reads {rows[-1].shown}. "
+            f"If that is the header, the data are absent. If the cells are split wrongly, pass {option('separator')}."
+        )
+    start, has_header = _find_top(rows, numeric, header)
+    if header is None and not has_header and start and grid.separator == ",":
+        # Bare decimal commas double the cells of each row, and would pass the header off as a title.
+        above, first = rows[start - 1], rows[start]
+        if len(above.filled) == len(above.cells) > 1 and "." not in "".join(first.cells):
+            start, has_header = start - 1, True
+    end = len(rows)
+    while end > start + 1 and _is_remark(rows[end - 1], numeric):
+        end -= 1
+    for place, remarks in (("above", rows[:start]), ("below", rows[end:])):
+        if remarks:
+            shown = listing(f"row {row.number} ({row.shown})" for row in remarks)
+            notes.append(f"Skipped the text {place} the table: {shown}.")
+    body = rows[start + has_header : end]
+    if not body:
+        raise BadInput(f"There are no rows below the header in row {rows[start].number}.")
+    if header is None and not has_header:
+        notes.append(
+            f"Found no header, so row {body[0].number} is read as data. If it is one, pass {option('header', True)}."
+        )
+    elif header is None and not any(is_word(rows[start].at(column)) for column in numeric):
+        notes.append(
+            f"Took the numbers in row {rows[start].number} as names. If they are data, pass {option('header', False)}."
+        )
+
+    titles = _titles(rows[start], body, grid.separator) if has_header else []
+    if grid.separator is not None:
+        _check_lengths(body, titles, grid.separator, allow_short_rows)
+    padded = itertools.zip_longest(*([titles] + [row.cells for row in body]), fillvalue="")
+    used = [(column[0], column[1:]) for column in padded if any(column)]
+    columns = [
+        Column(title, cells, has_header and bool(_INDEX_NAME.fullmatch(title)) and (place == 0 or title != ""))
+        for place, (title, cells) in enumerate(used)
+    ]
+    return Layout(_named(columns, has_header, notes), [row.number for row in body], has_header)
+
+
+def _numeric_columns(rows: list[Row]) -> list[int]:
+    """Judged from rows spread over the file."""
+    wanted = max(_SAMPLE_CELLS // max(len(row.cells) for row in rows), 20)
+    numbers, words = Counter(), Counter()
+    for row in rows[:: -max(len(rows) // wanted, 1)]:
+        found = [column for column, cell in enumerate(row.cells) if is_number(cell)]
+        if found:
+            numbers.update(found)
+            words.update(column for column, cell in enumerate(row.cells) if is_word(cell))
+    return sorted(column for column in numbers if numbers[column] >= words[column])
+
+
+def _tally(row: Row, numeric: list[int]) -> tuple[int, int]:
+    """How many numbers and how many words the row has in the numeric columns."""
+    cells = [row.at(column) for column in numeric]
+    return sum(map(is_number, cells)), sum(map(is_word, cells))
+
+
+def _is_remark(row: Row, numeric: list[int]) -> bool:
+    """A line of prose. A labelled row whose values are all missing is not one: it has the cells for them."""
+    words = [cell for cell in row.cells if cell]
+    is_out_of_place = len(row.cells) <= numeric[0] or _tally(row, numeric)[1] > 0
+    return len(words) <= max(len(numeric) // 2, 1) and all(map(is_word, words)) and is_out_of_place
+
+
+def _find_top(rows: list[Row], numeric: list[int], header: bool | None) -> tuple[int, bool]:
+    """The index of the table's first row, and whether that row is a header."""
+    wordy = []
+    for index, row in enumerate(rows if header is not False else []):
+        numbers, words = _tally(row, numeric)
+        if numbers > max(len(numeric) / 2, 1):
+            break
+        if words > numbers and len(row.filled) > max(len(numeric) / 2, 1):
+            wordy.append(index)
+    if wordy:
+        most = max(len(rows[index].filled) for index in wordy)
+        fullest = [index for index in wordy if len(rows[index].filled) == most]
+        if len(fullest) > 1:
+            raise BadInput(
+                f"Several rows could be the header: "
+                f"{listing(f'row {rows[index].number} ({rows[index].shown})' for index in fullest)}. "
+                f"Leave out the others, such as units or groups, with {option('skip_rows')}."
+            )
+        return fullest[0], True
+    start = next(index for index, row in enumerate(rows) if not _is_remark(row, numeric))
+    return start, are_numbers_names(rows[start:], numeric) if header is None else header
+
+
+def _titles(header: Row, body: list[Row], separator: str | None) -> list[str]:
+    titles = [clean_name(cell) for cell in header.cells]
+    # A last column with no name is real if most rows fill it. Otherwise it is a trailing separator.
+    while len(titles) > header.filled[-1] + 1 and 2 * sum(bool(row.at(len(titles) - 1)) for row in body) <= len(body):
+        titles.pop()
+    # numpy.savetxt writes the header as a comment, whose sign would shift the names.
+    if titles[0] == "#" and separator == " " and len(titles) > len(body[0].cells):
+        del titles[0]
+    # R's write.table gives the row labels no cell in the header.
+    is_one_short = all(len(row.cells) == len(header.cells) + 1 for row in body) and any(row.cells[-1] for row in body)
+    if separator is not None and is_one_short and len(titles) == len(header.cells):
+        labels = [row.cells[0] for row in body]
+        if len(set(labels)) == len(labels) and all(label.isdigit() or not is_number(label) for label in labels):
+            return ["", *titles]
+    return titles
+
+
+def _check_lengths(body: list[Row], titles: list[str], separator: str, allow_short_rows: bool) -> None:
+    """A row with a cell too many or too few has its values under the wrong names."""
+    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    if titles:
+        least, most, source = len(titles), len(titles), "the header has"
+    else:
+        least = max((row.filled[-1] + 1 for row in body if len(row.cells) == usual), default=usual)
+        most, source = usual, "most rows have"
+    for row in body:
+        is_long = any(row.cells[most:]) and (bool(titles) or not allow_short_rows)
+        if is_long or (len(row.cells) < least and not allow_short_rows):
+            hint = " A comma inside a number or a name needs quotation marks." if separator == "," else ""
+            raise BadInput(
+                f"Row {row.number} ({row.shown}) has {count(len(row.cells), 'cell')}, but {source} {most}.{hint} "
+                f"Correct it, or leave it out with {option('skip_rows', [row.number])}."
+            )
+
+
+def _named(columns: list[Column], has_header: bool, notes: list[str]) -> list[Column]:
+    """Every column gets a name of its own."""
+    names = [column.name or ("" if column.is_index else f"V{place}") for place, column in enumerate(columns, 1)]
+    if has_header and (made_up := [name for name, column in zip(names, columns, strict=True) if name != column.name]):
+        notes.append(f"Columns with no name are named by their place: {listing(made_up)}.")
+    return [column._replace(name=name) for column, name in zip(columns, distinct(names, notes), strict=True)]
+
+
+def distinct(names: list[str], notes: list[str]) -> list[str]:
+    """Numbers every use of a repeated name, the first too, so that the bare name cannot pick the wrong one."""
+    uses, taken, renamed = Counter(names), set(names), {}
+    result = []
+    for name in names:
+        if uses[name] > 1:
+            earlier = renamed.setdefault(name, [])
+            numbered = (f"{name}#{number}" for number in itertools.count(len(earlier) + 1))
+            name = next(candidate for candidate in numbered if candidate not in taken)
+            earlier.append(name)
+            taken.add(name)
+        result.append(name)
+    notes.extend(
+        f"The name {quoted(name)} is repeated: its columns are now {listing(new)}." for name, new in renamed.items()
+    )
+    return result
+
+
+def are_numbers_names(rows: list[Row], numeric: list[int]) -> bool:
+    """Raises in doubt, since names taken for a sample would swamp every correlation."""
+    first, others = rows[0], rows[1:_ROWS_COMPARED]
+    if not others:
+        return False
+    corner = min(row.filled[0] for row in others)
+    has_blank_corner = not first.at(corner) and all(row.at(corner) for row in others)
+    columns = [column for column in numeric if column != corner or not has_blank_corner][:_COLUMNS_COMPARED]
+    cells = [first.at(column) for column in columns]
+    if any(map(numerals.unit, cells)) and not any(
+        numerals.unit(row.at(column)) for row in others for column in columns
+    ):
+        return True  # Such as the quantiles 5%, 50% and 95%.
+    labels = [int(cell) for cell in cells] if all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells) else []
+    is_counting = len(labels) > 1 and labels[0] <= 1 and labels == list(range(labels[0], labels[0] + len(labels)))
+    is_rising = len(labels) > 2 and all(left < right for left, right in itertools.pairwise(labels))
+    has_fractions = any(re.search(r"[.,][0-9]", row.at(column)) for row in others for column in columns)
+    if (has_blank_corner and corner not in numeric) or (is_counting and (has_blank_corner or has_fractions)):
+        return True
+    is_odd = 2 * sum(_is_far_out(first, others, column) for column in columns) > len(columns)
+    if is_counting or is_odd or (is_rising and (has_fractions or has_blank_corner)):
+        choice = f"{option('header', True)} or {option('header', False)}"
+        raise BadInput(f"Row {first.number} ({first.shown}) could be names or data. Pass {choice}.")
+    return False
+
+
+def _is_far_out(first: Row, others: list[Row], column: int) -> bool:
+    """Whether the first value lies further from the others than they spread, or is the only whole number."""
+    by_mark = numerals.values([row.at(column) for row in (first, *others)])
+    values = np.where(np.isnan(by_mark["."]), by_mark[","], by_mark["."])
+    rest = values[1:][np.isfinite(values[1:])].tolist()
+    if len(rest) < 8:
+        return False
+    top, low, high = float(values[0]), min(rest), max(rest)
+    is_only_whole = top.is_integer() and top != 0 and not any(value.is_integer() for value in rest)
+    return is_only_whole or max(top - high, low - top) > high - low

@@ -1,0 +1,122 @@
+"""From a file to a table of samples by variables, also where the file has a row for each variable."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..messages import BadInput, count, option, quoted
+from . import suspects
+from .binary import read_binary
+from .cells import Reading, clean_name, opened, read_grid
+from .columns import read_columns
+from .layout import Column, Layout, distinct, find_layout
+from .numerals import is_word
+from .table import Table
+
+_FEATURE_TITLE = re.compile(
+    r"#? ?(z?otu|asv|feature|gene|probe|probe.?set|transcript|protein|metabolite|taxon|taxa|taxonomy|clade|mirna"
+    r"|ensembl|entrez|hugo|hgnc)s?([ ._-]?(gene|id|name|symbol|num)s?)*|id_ref|target_id|tracking_id",
+    re.IGNORECASE,
+)
+_FEATURE_ID = re.compile(
+    r"(?i:z?otu|asv|gene|probe|taxon|feature)[ ._-]?\d+|ENS[A-Z]*[GTP]\d{6,}.*|.+_[as]t|ILMN_\d+|A_\d\d_P\d+|cg\d{8}"
+    r"|[NX][MR]_\d+.*|AT[1-5]G\d{5}.*|FBgn\d+|WBGene\d+|Y[A-P][LR]\d{3}[CW].*|[a-z]{3}-(miR|mir|let)-.+|[dkpcofgs]__.+"
+    r"|[ACGT]{30,}"
+)
+_SAMPLE_ID = re.compile(r"(?i:sample)[ ._-]?\w{0,2}\d+|GSM\d+.*|[SED]RR\d{5,}.*|TCGA[-.].+")
+_GENE_SYMBOL = re.compile(r"([A-Z][A-Za-z]{1,6})(\d[A-Za-z0-9]{0,4})?")
+_ID_TITLE = re.compile(r"(.*[ ._#-])?(id|name|variable|item|label|code)", re.IGNORECASE)
+_CELLS_JUDGED = 500
+
+
+def read_samples(path: Path, reading: Reading, notes: list[str]) -> Table:
+    # In a table that is turned, the variables have no names until then.
+    as_saved = dataclasses.replace(reading, drop=(), columns=(), by=None) if reading.transpose else reading
+    with opened(path) as stream:
+        table = read_binary(stream, as_saved, notes, has_row_names=reading.transpose)
+        if table is None:
+            grid = read_grid(stream, reading, notes)
+            layout = find_layout(grid, reading.header, notes)
+            if reading.transpose:
+                layout, reading = prepared(layout, reading)
+            elif sign := sign_of_variables_in_rows(layout):
+                notes.append(f"The rows may be the variables, since {sign}. If so, pass {option('transpose', True)}.")
+            table = read_columns(layout, grid.separator, as_saved, notes, has_row_names=reading.transpose)
+    if reading.transpose:
+        suspects.refuse_summary_rows(table)
+        table = turned(table, notes)
+        table.narrow(reading, notes)
+    if not table.values.size:
+        raise BadInput("No numbers are left.")
+    reading.check_width(len(table.names))
+    table.blank_codes(reading)
+    _refuse_rows_without_group(table, reading)
+    suspects.refuse_summary_rows(table)
+    suspects.refuse_covariance(table)
+    suspects.note_labels_among_numbers(table, notes)
+    odd_rows = suspects.note_rows_of_metadata(table, notes)
+    suspects.note_missing_codes(table, odd_rows, notes)
+    return table
+
+
+def _refuse_rows_without_group(table: Table, reading: Reading) -> None:
+    """Words such as none are missing among numbers, but fair names for a group."""
+    blank = [row for row, cell in enumerate(table.groups or ()) if cell in ("", "NA", "NaN", "nan", *reading.na)]
+    if blank:
+        raise BadInput(
+            f"{option('by', reading.by)} is missing for {count(len(blank), 'sample')}, the first in "
+            f"{table.sample(blank[0])}. Fill it in, or pass {table.how_to_skip(blank)}."
+        )
+
+
+def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
+    return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.7 * len(cells)
+
+
+def _are_gene_symbols(cells: Sequence[str]) -> bool:
+    """TP53, EGFR, BRCA1: labels of samples share a stem or all end in a number, and tickers have no digits."""
+    symbols = [found for cell in cells if (found := _GENE_SYMBOL.fullmatch(cell))]
+    numbered, stems = sum(bool(found[2]) for found in symbols), {found[1] for found in symbols}
+    return len(symbols) > 0.7 * len(cells) and 0.2 < numbered / len(symbols) < 1 and 2 * len(stems) > len(cells)
+
+
+def sign_of_variables_in_rows(layout: Layout) -> str | None:
+    title, cells = layout.columns[0].name, layout.columns[0].cells[:_CELLS_JUDGED]
+    # A column of measurements or groups can be called 'protein' or 'gene' too.
+    are_labels = len(set(cells)) > 0.8 * len(cells) and all(
+        cell.isdigit() or is_word(cell) or not cell for cell in cells
+    )
+    if are_labels and _FEATURE_TITLE.fullmatch(title):
+        return f"the first column is headed {quoted(title)}"
+    if are_labels and (_mostly(_FEATURE_ID, cells) or _are_gene_symbols(cells)):
+        return f"the first column holds names such as {quoted(cells[0])}"
+    titles = [column.name for column in layout.columns[1:_CELLS_JUDGED]]
+    return f"the columns have names such as {quoted(titles[-1])}" if _mostly(_SAMPLE_ID, titles) else None
+
+
+def prepared(layout: Layout, reading: Reading) -> tuple[Layout, Reading]:
+    """Marks the column of names, which may be numbers, and drops the columns of the file that `drop` names."""
+    columns = [column for column in layout.columns if column.name not in reading.drop]
+    titles = {column.name for column in layout.columns}
+    if columns and _holds_names(columns[0]):
+        columns[0] = columns[0]._replace(is_index=True)
+    remaining = tuple(name for name in reading.drop if name not in titles)
+    return layout._replace(columns=columns), dataclasses.replace(reading, drop=remaining)
+
+
+def _holds_names(column: Column) -> bool:
+    is_titled = _FEATURE_TITLE.fullmatch(column.name) or _ID_TITLE.fullmatch(column.name)
+    return bool(is_titled) or 2 * len(set(filter(is_word, column.cells))) > len(column.cells)
+
+
+def turned(table: Table, notes: list[str]) -> Table:
+    cells = table.labels[0].cells if table.labels else [""] * len(table.rows)
+    if not table.labels and table.has_header:
+        notes.append(
+            f"No column names the rows, so they are V1, V2 and so on, and {quoted(table.names[0])} is a sample. "
+            "If it holds their names, head it 'id'."
+        )
+    names = distinct([clean_name(cell) or f"V{place}" for place, cell in enumerate(cells, 1)], notes)
+    samples = Column("", tuple(table.names), is_index=True)
+    return Table(names, table.values.T.copy(), table.names, table.has_header, [samples], table.left_out)

@@ -1,0 +1,199 @@
+"""Numbers that are no measurements: totals, labels, metadata, and codes such as 999 for missing values."""
+
+import functools
+import re
+from collections import defaultdict
+
+import numpy as np
+from jaxtyping import Float
+
+from ..messages import BadInput, Doubt, count, either, listing, named, option, quoted
+from .table import Table
+
+ROUNDING = 1e-6
+"""The asymmetry, at unit variances, that float32 or printing can cause."""
+_SERIAL_DAYS = (25_569, 54_789)
+"""The years 1970 and 2050, as a spreadsheet counts days."""
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datetime|timestamp)(?![a-z])", re.IGNORECASE)
+_SUMMARY_LABELS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+_METADATA_LABEL = re.compile(
+    r"(?<![a-z])(code|item|unit|weight|point|scale|wavelength|question|column|variable|maximum|minimum|max.score|key)s?"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
+_END_ROWS = 3
+"""How many rows at each end of a table may be something else than samples."""
+_FEWEST_TO_COMPARE = 6
+_FEW_ROWS = 20
+"""The range of so few rows understates their spread, and a row must lie twice as far out."""
+_CODE = re.compile(r"-?(9+[5-9]?|9+\.9+|999\.25|7+|8+|66+|32767|65535|1e\+[23]\d)|-[1-5]|-32768")
+"""The codes of surveys and data loggers, and the fill values of gridded data."""
+_FEWEST_VALUES = 6
+_MOST_CODES = 4
+"""Surveys tell refusals from 'do not know' and 'not asked', with neighbouring codes."""
+_TAIL_SHARE, _TAIL_LENGTHS, _RANGE_SHARE = 0.02, 3, 1 / 3
+"""A value stands apart if its gap is this many times what the outermost others span, and this share of their range."""
+_SHORT_COLUMN = 12
+"""So few values leave gaps as wide as their range by chance."""
+_BAND = 4
+"""Outliers within this factor of a code show how often a heavy tail would hit that very number."""
+_PRIOR_OUTLIERS, _CHANCE = 0.3, 1e-3
+"""With these, one cell of 99 is enough where there are no other outliers, while 9 needs two and -1 three."""
+
+
+def refuse_covariance(table: Table) -> None:
+    values = table.values
+    if len(values) == len(table.names) > 1 and np.allclose(values, values.T, rtol=ROUNDING, atol=0):
+        advice = either(python="use read_matrix", command="pass --covariance")
+        raise BadInput(f"The table is square and symmetric. If it is a covariance matrix, {advice}.")
+
+
+def refuse_summary_rows(table: Table) -> None:
+    """A row of totals is an outlier in every column, and would make every pair look correlated."""
+    for row in range(max(len(table.rows) - _END_ROWS, 2), len(table.rows)):
+        values = table.values[row]
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = np.nansum(table.values[:row], axis=0)
+            is_telling = ~np.isnan(values) & ((values != 0) | (sums != 0))
+            is_sum = np.isclose(values, sums, rtol=1e-3, atol=0)[is_telling]
+        is_labelled = any(
+            column.cells[row].lower().rstrip(":") in _SUMMARY_LABELS and column.cells.count(column.cells[row]) == 1
+            for column in table.labels
+        )
+        if is_labelled or (row > 3 and is_sum.sum() > max(len(is_sum) / 2, 1)):
+            raise BadInput(
+                f"{_capitalised(table.sample(row))} looks like the totals or means of those before it. "
+                f"Leave it out with {table.how_to_skip([row])}, or move it forward if it is a sample."
+            )
+
+
+def _capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
+def note_labels_among_numbers(table: Table, notes: list[str]) -> None:
+    """Row numbers, and dates that a spreadsheet saved as day numbers, cannot be told for sure from measurements."""
+    for name, column in zip(table.names, table.values.T, strict=True):
+        column = column[~np.isnan(column)]
+        is_in_order = len(column) > 4 and (column[1:] >= column[:-1]).all() and column[0] < column[-1]
+        is_rising = is_in_order and (column[1:] > column[:-1]).all() and (column == column.round()).all()
+        is_serial = is_in_order and column[0] > _SERIAL_DAYS[0] and column[-1] < _SERIAL_DAYS[1]
+        is_date = bool(_DATE_NAME.search(name)) or is_serial
+        if is_date or is_rising:
+            notes.append(
+                f"The column {quoted(name)} looks like {'dates' if is_date else 'row numbers'}, but is kept. "
+                f"If it is no measurement, pass {option('drop', name)}."
+            )
+
+
+def note_rows_of_metadata(table: Table, notes: list[str]) -> list[int]:
+    """Item codes, weights or wavelengths at an end of the table. Like totals, they would join every pair."""
+    total = len(table.rows)
+    depth = min(_END_ROWS, (total - _FEWEST_TO_COMPARE) // 2)
+    if depth < 1:
+        return []
+    inner = table.values[depth:-depth]
+    odd = []
+    for end in (range(depth), range(total - 1, total - 1 - depth, -1)):
+        for row in end:
+            if not _is_unlike(table.values[row], inner) and not _is_labelled(table, row, depth):
+                break
+            odd.append(row)
+    if odd:
+        odd.sort()
+        shown = (f"{table.sample(row)} ({listing((f'{value:g}' for value in table.values[row]), 4)})" for row in odd)
+        notes.append(
+            Doubt(
+                f"Unlike the samples, and perhaps item codes or other metadata: {listing(shown)}. "
+                f"That can join every pair of variables. If so, pass {table.how_to_skip(odd)}."
+            )
+        )
+    return odd
+
+
+def _is_unlike(row: Float[np.ndarray, " p"], others: Float[np.ndarray, "n p"]) -> bool:
+    present, low, high = row[~np.isnan(row)], np.fmin.reduce(others), np.fmax.reduce(others)
+    is_fractional = ~(others == others.round()).any(axis=0) & ~np.isnan(low)
+    with np.errstate(over="ignore", invalid="ignore"):
+        beyond = np.maximum(row - high, low - row)
+        is_far = (beyond > (high - low) * (1 + _FEW_ROWS / len(others))) & (high > low)
+        steps = np.diff(present)
+    # Prices rebased to 100 start with a row of equal whole numbers.
+    is_only_whole = is_fractional & (row == row.round()) & (row != 0) & steps.any()
+    is_counting = len(steps) > 2 and (steps == 1).all() and (len(steps) > 6 or (beyond > 0).any())
+    return bool(is_counting or (is_far | is_only_whole).sum() >= max(len(present) / 2, 2))
+
+
+def _is_labelled(table: Table, row: int, depth: int) -> bool:
+    return any(
+        _METADATA_LABEL.search(column.cells[row]) and not any(map(_METADATA_LABEL.search, column.cells[depth:-depth]))
+        for column in table.labels[:1]
+    )
+
+
+def _spelled(value: float) -> str:
+    return str(value).removesuffix(".0")
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_code(value: float) -> bool:
+    # A code that was stored in float32 has other digits beyond the seventh.
+    return bool(_CODE.fullmatch(_spelled(value) if value.is_integer() and abs(value) < 1e15 else f"{value:.7g}"))
+
+
+def _stands_apart(value: float, others: Float[np.ndarray, " n"]) -> bool:
+    """`others` are sorted from the nearest to the furthest."""
+    if len(others) < _FEWEST_VALUES or others[0] == others[-1]:
+        return False
+    nearest, inner, furthest = others[[0, max(int(_TAIL_SHARE * len(others)), 2), -1]].tolist()
+    gap = abs(value - nearest)
+    is_only_negative = value < 0 <= nearest
+    share = max(_RANGE_SHARE, _SHORT_COLUMN / len(others))
+    is_far = gap >= _TAIL_LENGTHS * abs(nearest - inner) and gap >= share * abs(nearest - furthest)
+    # The next point of a rating scale leaves no hole.
+    return (is_only_negative or is_far) and (gap > 1 or not nearest.is_integer())
+
+
+def _outermost(values: Float[np.ndarray, " n"]) -> list[float]:
+    """The codes at the start of the sorted values that stand apart, or else the first value if it does."""
+    peeled, found = [], []
+    while len(values) and len(peeled) < _MOST_CODES:
+        value = float(values[0])
+        if peeled and not (_is_code(peeled[-1]) and _is_code(value)):
+            break
+        peeled.append(value)
+        values = values[values != value]
+        if _stands_apart(value, values):
+            found = peeled.copy()
+    return found
+
+
+def note_missing_codes(table: Table, odd_rows: list[int], notes: list[str]) -> None:
+    values = np.delete(table.values, odd_rows, axis=0)
+    if not any(map(_is_code, [*np.fmin.reduce(values).tolist(), *np.fmax.reduce(values).tolist()])):
+        return
+    columns_of = defaultdict(list)
+    for place, column in enumerate(values.T):
+        rising = np.sort(column[~np.isnan(column)])
+        for value in _outermost(rising) + _outermost(rising[::-1]):
+            columns_of[value].append(place)
+    outliers = np.array([value for value, columns in columns_of.items() if not _is_code(value) for _ in columns])
+    for code, columns in columns_of.items():
+        if not _is_code(code):
+            continue
+        cells = int((values[:, columns] == code).sum())
+        alike = np.count_nonzero((outliers / code > 1 / _BAND) & (outliers / code < _BAND))
+        numbers_in_band = (_BAND - 1 / _BAND) * abs(code) * (1 if code.is_integer() else 100)
+        # Small counts reach 7 or 8 by a leap now and then, but seldom twice in one column.
+        evidence = cells - len(columns) if code in (7, 8) else cells
+        if min((alike + _PRIOR_OUTLIERS) / numbers_in_band, 1) ** evidence > _CHANCE:
+            continue
+        others = np.setdiff1d(np.flatnonzero((values == code).any(axis=0)), columns)
+        notes.append(
+            Doubt(
+                f"The value {_spelled(code)} lies far from the rest in {count(cells, 'cell')} of "
+                f"{named(columns, table.names)}, and looks like a code for missing values. Read as a number, it "
+                f"distorts the graph. If it is a code, pass {option('na', _spelled(code))}."
+                + (f" That also blanks it in {named(others, table.names)}." if len(others) else "")
+            )
+        )

@@ -1,0 +1,1 @@
+"""The joint graphical lasso of K matrices (Danaher, Wang and Witten, 2014)."""

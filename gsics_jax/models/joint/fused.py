@@ -1,0 +1,100 @@
+"""The fused penalty, under which an edge has the same value in several graphs.
+
+In ascending order, the distances of all pairs are those of neighbours, each counted as often as a pair spans it. So
+both forms are a chain with a weight on each link.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...linalg import loops, stacks
+from ...linalg.basic import Matrix, namespace
+from ...linalg.stacks import Columns, Stack
+from .penalty import Coupling, Row, Ties, soft_threshold
+
+Links = Float[Array, "K-1 *entries"]
+
+
+def _closed(links: Links) -> Columns:
+    """With nothing flowing in at the top, or out at the bottom."""
+    xp = namespace(links)
+    end = xp.zeros((1, *links.shape[1:]), links.dtype)
+    return xp.concatenate([end, links, end])
+
+
+def _taut_string(columns: Columns, limits: Links) -> Columns:
+    """The proximal map of `sum(limits * abs(diff(x)))` down each column.
+
+    A run is level if no link within it has to carry more than its limit. Otherwise the link with the greatest excess
+    is certainly at its limit in the answer, so the run is cut there for good.
+    """
+    xp = namespace(columns)
+
+    def level_and_cut(carry):
+        is_cut, flows, _, _ = carry
+        labels, rest = stacks.runs(is_cut), columns - xp.diff(_closed(flows), axis=0)
+        levels = stacks.run_sum(rest, labels) / stacks.run_sum(xp.ones_like(rest), labels)
+        needed = stacks.running("add", columns - levels)[:-1]
+        excess = xp.where(is_cut, 0, abs(needed) - limits)
+        is_new = (excess > 0) & (excess == stacks.run_maximum(excess, labels[:-1]))
+        return is_cut | is_new, xp.where(is_new, xp.sign(needed) * limits, flows), levels, is_new.any()
+
+    start = (limits == 0, xp.zeros_like(limits), columns, xp.bool_(True))
+    return loops.while_loop(lambda carry: carry[3], level_and_cut, start)[2]
+
+
+class Fused(Coupling):
+    """For `solve_joint`: `strength * abs(X[k] - X[m])` over pairs of matrices. It favours equal values.
+
+    Attributes:
+        strength: A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part, and
+            `inf` off its diagonal makes an entry the same in all the matrices.
+        pairs: `"consecutive"` for periods in their order, or `"all"` for groups that have none.
+    """
+
+    pairs: str = eqx.field(default="consecutive", static=True, converter=str)
+
+    def __check_init__(self):
+        if self.pairs not in ("consecutive", "all"):
+            raise ValueError(f'pairs must be "consecutive" or "all", but got {self.pairs!r}.')
+
+    def _chain(self, columns: Columns) -> tuple[Columns, Links, Callable[[Any], Any]]:
+        """The columns in the order of the chain, the weights of its links, and the way back to the given order."""
+        xp, count = namespace(columns), len(columns)
+        above = np.arange(1, count, dtype=columns.dtype).reshape(-1, *[1] * (columns.ndim - 1))
+        if self.pairs == "consecutive":
+            return columns, xp.ones_like(above), lambda values: values
+        order = xp.argsort(columns, axis=0)
+        chain, weights = xp.take_along_axis(columns, order, axis=0), xp.asarray(above * (count - above))
+        return chain, weights, lambda values: xp.take_along_axis(values, xp.argsort(order, axis=0), axis=0)
+
+    def size(self, columns: Columns) -> Float[Array, "*entries"]:
+        xp, (chain, weights, _) = namespace(columns), self._chain(columns)
+        steps = xp.diff(chain, axis=0)
+        return (weights * xp.sign(steps) * steps).sum(axis=0)
+
+    def shrink(self, columns: Columns, rho: Row, strength: Row) -> Columns:
+        chain, weights, restore = self._chain(columns)
+        return soft_threshold(restore(_taut_string(chain, weights * strength)), rho)
+
+    def survives(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+        """Whether some stretch of the chain holds more than `rho` and the links at its two ends can take."""
+        xp, (chain, weights, _) = namespace(columns), self._chain(columns)
+        limits = _closed(weights * strength)
+
+        def overflows(chain: Columns) -> Bool[Array, " entries"]:
+            sums = stacks.running("add", xp.concatenate([xp.zeros_like(rho), chain - rho]))
+            return (sums - limits > stacks.running("minimum", sums + limits)).any(axis=0)
+
+        return overflows(chain) | overflows(-chain)
+
+    def ties(self, precision: Stack, rho: Matrix) -> Ties:
+        xp, (chain, _, restore) = namespace(precision), self._chain(precision)
+        labels = restore(stacks.runs((chain[1:] != chain[:-1]) | (self.strength == 0)[None]))
+        support = (precision != 0) | (rho == 0)[None]
+        share = xp.where(support, 1 / stacks.run_sum(xp.ones_like(precision), labels), 0)
+        return Ties(support, lambda stack: share * stacks.run_sum(stack, labels))

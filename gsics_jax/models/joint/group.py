@@ -1,0 +1,46 @@
+"""The group penalty, under which an edge is in all the graphs or in none."""
+
+from jaxtyping import Array, Bool, Float
+
+from ...linalg.basic import Matrix, namespace, stop_gradient
+from ...linalg.stacks import Columns, Stack
+from .penalty import Coupling, Row, Ties, soft_threshold
+
+
+def _squares(columns: Columns) -> Float[Array, "1 *entries"]:
+    return (columns * columns).sum(axis=0, keepdims=True)
+
+
+class Group(Coupling):
+    """For `solve_joint`: `strength` times the Euclidean norm of each entry's K values. It favours a common pattern.
+
+    Attributes:
+        strength: A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part.
+    """
+
+    def size(self, columns: Columns) -> Float[Array, "*entries"]:
+        xp, largest = namespace(columns), stop_gradient(abs(columns).max(axis=0))
+        # The squares could overflow, and the root has no derivative at zero.
+        squares = _squares(columns / xp.where(largest > 0, largest, 1)[None])[0]
+        return largest * xp.sqrt(xp.where(largest > 0, squares, 1))
+
+    def shrink(self, columns: Columns, rho: Row, strength: Row) -> Columns:
+        xp, excess = namespace(columns), soft_threshold(columns, rho)
+        norm = xp.sqrt(_squares(excess))
+        return excess * xp.where(norm > strength, 1 - strength / norm, 0)
+
+    def survives(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+        return (_squares(soft_threshold(columns, rho)) > strength**2)[0]
+
+    def ties(self, precision: Stack, rho: Matrix) -> Ties:
+        xp, strength = namespace(precision), self.strength[None]
+        norm = xp.sqrt(_squares(precision))
+        support = (precision != 0) | ((rho[None] == 0) & ((norm > 0) | (strength == 0)))
+        is_round, is_flat = (norm > 0) & (strength > 0), support & (strength == 0)
+        inverse_norm = xp.where(is_round, 1 / norm, 0)
+        unit = precision * inverse_norm
+
+        def normal(stack: Stack) -> Stack:
+            return xp.where(is_flat, stack, 0) + unit * (unit * stack).sum(axis=0, keepdims=True)
+
+        return Ties(support, normal, xp.where(support & is_round, strength * inverse_norm, 0))

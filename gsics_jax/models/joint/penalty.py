@@ -1,0 +1,191 @@
+"""What the penalties on K matrices share: the entrywise penalty on each, beside a coupling of each entry's K values.
+
+A coupling states its size, its proximal map and its ties. The dual set and the derivative follow from those here.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float
+
+from ...linalg import stacks
+from ...linalg.basic import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    epsilon,
+    inner,
+    namespace,
+    outer,
+    sandwich,
+    scaled,
+    stop_gradient,
+    symmetric_part,
+    two_valued,
+)
+from ...linalg.cg import Operator
+from ...linalg.inverse import inverse_and_logdet
+from ...linalg.stacks import Columns, Stack
+from ...problem import Linearised, Problem
+from ..l1 import Entrywise, finite_part
+
+Row = Float[Array, "1 entries"]
+
+
+class Ties(NamedTuple):
+    """The shape of the penalty at sparse matrices."""
+
+    support: Bool[Array, "K p p"]
+    normal: Operator
+    """Projects on the directions along which the penalty is linear, and the dual is held at its limit."""
+    bend: Stack | None = None
+    """The penalty's curvature across those directions, on the support. `None` where it has only flat sides."""
+
+    def softened(self, precondition: Operator, stiffness: Stack) -> Operator:
+        """Allow in a preconditioner for a curvature across `normal` that is `stiffness` times what it expects."""
+        damping = 1 / namespace(stiffness).sqrt(1 + stiffness)
+
+        def damp(stack: Stack) -> Stack:
+            return damping * stack + (1 - damping) * self.normal(stack)
+
+        return lambda residual: damp(precondition(damp(residual)))
+
+
+def soft_threshold(columns: Columns, rho: Row) -> Columns:
+    return columns - namespace(columns).clip(columns, -rho, rho)
+
+
+class Coupling(eqx.Module):
+    """`strength` times a seminorm of each entry's K values."""
+
+    strength: Any
+
+    @abc.abstractmethod
+    def size(self, columns: Columns) -> Float[Array, "*entries"]:
+        """The seminorm. Its derivative need be right only along the directions that keep the ties."""
+
+    @abc.abstractmethod
+    def shrink(self, columns: Columns, rho: Row, strength: Row) -> Columns:
+        """The proximal map of the whole penalty, with exact zeros and exact ties."""
+
+    @abc.abstractmethod
+    def survives(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+        """Whether `shrink` may leave anything of a column."""
+
+    @abc.abstractmethod
+    def ties(self, precision: Stack, rho: Matrix) -> Ties: ...
+
+    def with_strength(self, strength: Any) -> Self:
+        return dataclasses.replace(self, strength=strength)
+
+    def beside(self, entrywise: Entrywise) -> tuple["Joint", Flag]:
+        """The penalty with a full matrix as `strength`, and whether that is valid."""
+        xp, given = namespace(entrywise.rho), self.strength
+        strength = two_valued(entrywise.rho, 0, given) if given.ndim == 0 else symmetric_part(given)
+        return Joint(entrywise, self.with_strength(strength)), (given >= 0).all() & xp.isfinite(
+            diagonal(strength)
+        ).all()
+
+
+class Joint(NamedTuple):
+    """A `problem.Penalty`."""
+
+    entrywise: Entrywise
+    coupling: Coupling
+
+    @property
+    def rho(self) -> Matrix:
+        return self.entrywise.rho
+
+    def _entries(self, precision: Stack) -> Matrix:
+        sizes = self.coupling.size(precision)
+        own = (namespace(precision).sign(precision) * precision).sum(axis=0)
+        return finite_part(self.rho) * own + finite_part(self.coupling.strength) * sizes
+
+    def value(self, precision: Stack) -> Scalar:
+        return self._entries(precision).sum()
+
+    def forbids(self, direction: Stack) -> Flag:
+        is_held = namespace(direction).isinf(self.coupling.strength) & (self.coupling.size(direction) > 0)
+        return is_held.any() | self.entrywise.forbids(abs(direction).max(axis=0))
+
+    def slack(self, cov: Stack, precision: Stack, dual: Stack) -> Scalar:
+        return (self._entries(precision) - ((dual - cov) * precision).sum(axis=0)).sum()
+
+    def rounding(self, cov: Stack, precision: Stack) -> Scalar:
+        return inner(abs(cov), abs(precision)) + self.value(precision)
+
+    def along(self, pattern: Float[Array, " K"]) -> Entrywise:
+        """The penalty of the matrices `pattern[k] * Z`, as one of Z. The pattern holds zeros and ones."""
+        size = self.coupling.size(pattern[:, None])[0]
+        return Entrywise(pattern.sum() * self.rho + namespace(size).where(size > 0, size * self.coupling.strength, 0))
+
+    def variances(self, cov: Stack) -> Columns:
+        """A coupled diagonal moves towards its mean, as far as it can."""
+        xp = namespace(cov)
+        own = diagonal(cov) + diagonal(self.rho)[None]
+        alone = self.coupling.size(xp.eye(len(cov), dtype=cov.dtype))
+        highest = own + alone[:, None] * diagonal(self.coupling.strength)[None]
+        moved = xp.clip(own.mean(axis=0, keepdims=True), own, highest)
+        return xp.where(moved > 0, moved, highest)
+
+    def shrink(self, stack: Stack) -> Stack:
+        return stacks.on_entries(self.coupling.shrink, self.coupling.survives, stack, self.rho, self.coupling.strength)
+
+    def ties(self, precision: Stack) -> Ties:
+        return self.coupling.ties(precision, self.rho)
+
+    def dual_set(self, cov: Stack) -> "Offsets":
+        return Offsets(cov, self)
+
+    def rescaled(self, scale: Vector) -> "Joint":
+        return Joint(self.entrywise.rescaled(scale), self.coupling.with_strength(scaled(self.coupling.strength, scale)))
+
+    def linearised(self, problem: Problem, unknown: Stack, covariance: Stack) -> Linearised:
+        precision, covariance, problem = stop_gradient((unknown, covariance, problem))
+        ties = stop_gradient(self).ties(precision)
+
+        def keep(change: Stack) -> Stack:
+            return ties.normal(change) if ties.bend is None else namespace(change).where(ties.support, change, 0)
+
+        def apply(change: Stack) -> Stack:
+            image = problem.weighted(sandwich(covariance, change))
+            return image if ties.bend is None else image + ties.bend * (change - ties.normal(change))
+
+        def precondition(residual: Stack, /) -> Stack:
+            return problem.unweighted(sandwich(precision, residual))
+
+        def fields(precision: Stack, _: Problem) -> dict[str, Stack]:
+            return {"precision": precision, "covariance": jax.vmap(inverse_and_logdet)(precision)[0]}
+
+        if ties.bend is not None:
+            precondition = ties.softened(precondition, problem.unweighted(ties.bend / outer(diagonal(covariance))))
+        return Linearised(unknown, keep, fields, jax.grad(Joint.value, argnums=1), apply, precondition)
+
+
+class Offsets(NamedTuple):
+    """The dual's feasible set: `cov` plus all that the penalty shrinks to zero."""
+
+    cov: Stack
+    penalty: Joint
+
+    def project(self, dual: Stack) -> Stack:
+        return dual - self.penalty.shrink(dual - self.cov)
+
+    def side(self, dual: Stack) -> int:
+        """Rounding cannot leave a point short of a limit, as `sparsify` allows for more than that."""
+        return 0
+
+    def probe(self, precision: Stack) -> Float[Array, "1 p p"]:
+        """A step so short that it meets only the limits at hand, and so long that rounding does not blur them."""
+        return epsilon(precision) ** 0.25 * outer(1 / diagonal(precision).mean(axis=0))[None]
+
+    def sparsify(self, dual: Stack, precision: Stack) -> Stack:
+        """The part of the gradient, `precision`, that the limits stop."""
+        length = self.probe(precision)
+        return symmetric_part(self.penalty.shrink(dual - self.cov + length * precision) / length)

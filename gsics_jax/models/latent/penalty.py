@@ -1,0 +1,103 @@
+"""The penalty of a precision `S - L`: the entrywise one on S, and `mu * trace(L)` on a positive semidefinite L."""
+
+from typing import Any, NamedTuple
+
+from ...linalg import spectral
+from ...linalg.basic import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    inner,
+    matmul,
+    namespace,
+    plus_diagonal,
+    sandwich,
+    stop_gradient,
+    symmetric_part,
+)
+from ...linalg.inverse import inverse_and_logdet
+from ...problem import Linearised, Problem, Split
+from ..l1 import Box, Entrywise, finite_part
+
+
+class Trace(NamedTuple):
+    mu: Scalar
+
+    def beside(self, entrywise: Entrywise) -> tuple["Latent", Flag]:
+        """The penalty, and whether `mu` is valid."""
+        xp = namespace(entrywise.rho)
+        return Latent(entrywise, xp.zeros_like(entrywise.rho[0]) + self.mu), (self.mu > 0) & xp.isfinite(self.mu)
+
+
+class Latent(NamedTuple):
+    """A `problem.Penalty` of a `Split`. Its dual stays in the box, and above `cov - diag(mu)` as a quadratic form."""
+
+    entrywise: Entrywise
+    mu: Vector
+    """One for each variable, since a change of units changes the trace."""
+
+    @property
+    def rho(self) -> Matrix:
+        return self.entrywise.rho
+
+    def value(self, split: Split) -> Scalar:
+        return self.entrywise.value(split.sparse) + inner(self.mu, diagonal(split.low_rank))
+
+    def forbids(self, direction: Split) -> Flag:
+        return self.entrywise.forbids(direction.sparse)
+
+    def room(self, cov: Matrix, dual: Matrix) -> Matrix:
+        """What must be positive semidefinite."""
+        return plus_diagonal(dual - cov, self.mu, is_scratch=True)
+
+    def slack(self, cov: Matrix, split: Split, dual: Matrix) -> Scalar:
+        return self.entrywise.slack(cov, split.sparse, dual) + inner(split.low_rank, self.room(cov, dual))
+
+    def rounding(self, cov: Matrix, split: Split) -> Scalar:
+        return self.entrywise.rounding(cov, split.sparse) + inner(abs(cov), abs(split.low_rank)) / 2
+
+    def dual_set(self, cov: Matrix) -> Box:
+        return self.entrywise.dual_set(cov)
+
+    def rescaled(self, scale: Vector) -> "Latent":
+        return Latent(self.entrywise.rescaled(scale), self.mu * scale**2)
+
+    def linearised(self, problem: Problem, split: Split, _: Matrix) -> Linearised:
+        """The unknown is S alone, since the best L for it has a closed form.
+
+        In coordinates that make S the identity, the covariance is `cov - diag(mu)` with its eigenvalues raised to one.
+        """
+        xp, sparse = namespace(split.sparse), stop_gradient(split.sparse)
+        own_spectrum, support = spectral.eigh(sparse), self.entrywise.support(sparse)
+
+        def whitened(sparse: Matrix, problem: Any) -> tuple[Matrix, Matrix, Matrix]:
+            root = spectral.square_root(sparse, own_spectrum)
+            floor = plus_diagonal(problem.cov, -problem.penalty.mu)
+            return root, inverse_and_logdet(root)[0], plus_diagonal(symmetric_part(sandwich(root, floor)), -1)
+
+        _, inverse_root, excess = stop_gradient(whitened(sparse, problem))
+        spectrum = spectral.eigh(excess)
+
+        def fields(sparse: Matrix, problem: Problem) -> dict[str, Matrix]:
+            root, inverse_root, excess = whitened(sparse, problem)
+            factors = spectral.positive_part(excess, spectrum)
+            raised = plus_diagonal(factors, 1)
+            low_rank = symmetric_part(sandwich(root, matmul(factors, inverse_and_logdet(raised)[0])))
+            covariance = symmetric_part(sandwich(inverse_root, raised))
+            return {"precision": sparse - low_rank, "covariance": covariance, "sparse": sparse, "low_rank": low_rank}
+
+        # The divided differences: one between plain directions, and none between factors, where L takes up any change.
+        left, right = spectrum.values[:, None], spectrum.values[None, :]
+        high, low = xp.maximum(left, right), xp.minimum(left, right)
+        weights = xp.where(high <= 0, 1, xp.where(low > 0, 0, (1 + high) * low / (low - high)))
+        basis = spectrum._replace(vectors=matmul(inverse_root, spectrum.vectors))
+        return Linearised(
+            split.sparse,
+            lambda change: xp.where(support, change, 0),
+            fields,
+            lambda penalty, sparse: finite_part(penalty.rho) * xp.sign(sparse),
+            lambda change: basis.weigh(weights, change),
+            lambda residual: sandwich(sparse, residual),
+        )

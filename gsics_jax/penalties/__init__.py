@@ -1,1 +1,0 @@
-"""The penalties, a file each: the value, the dual set and the active structure."""

@@ -1,1 +1,0 @@
-"""What a large solve calls on: independent blocks and the memory limit."""

@@ -1,0 +1,111 @@
+"""The two search directions of the tuned method, and the rule that chooses between them."""
+
+from typing import NamedTuple
+
+from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, inner, namespace, share_true, symmetric_part
+from ...linalg.cg import conjugate_gradient
+from .objective import Face, Landscape, Point
+
+SETTLED_SHARE = 0.04
+"""Newton steps begin once a step changes less than this share of the binding entries."""
+FEWEST_CG_STEPS = 3
+"""The first cap on a CG solve. While the binding entries still change, a better direction is wasted."""
+MOST_CG_STEPS = 200
+"""Beyond this, a new Newton step at a better point gains more than going on."""
+LONG_CG = 60
+"""A CG solve that runs into a cap this high shows that its preconditioner does not fit."""
+MOST_LONG_SOLVES = 150
+"""After so many CG solves that ran into a long cap, the problem is too ill-conditioned to go on with."""
+CG_RTOLS = (1e-3, 0.25)
+"""The range of CG's relative residual. Far from the optimum the quadratic model deserves no more than the upper."""
+UNDAMPED_RTOL = 1e-6
+"""So small that, as a rule, the cap ends CG."""
+FORCING = 30
+"""Between those, the residual is this times the fourth root of the error, which makes convergence superlinear."""
+LOOSEST_RTOL = 0.9
+"""Even a gap that is nearly within `tol` needs a step that does something."""
+POOR_GAIN, GOOD_GAIN = 0.3, 0.8
+"""As shares of what the model promised: below the first CG's cap is halved, and above the second it grows."""
+CAP_GROWTH = 17
+"""In tenths. Doubling overshoots the cap that pays."""
+PAUSE = 3
+"""The gradient steps after a poor Newton step, which let the binding entries settle."""
+MOST_LENGTH_GROWTH = 1e3
+"""Keeps a curvature that is only rounding noise from throwing the step away."""
+
+
+def scaled_step(
+    point: Point, face: Face, moved: Matrix, gradient_drop: Matrix, length: Scalar
+) -> tuple[Matrix, Scalar]:
+    """The gradient over `X_ii X_jj` with a Barzilai-Borwein length, corrected by the last step as in L-BFGS.
+
+    Returns the direction and the length, which is kept for steps that give no curvature.
+    """
+    xp, moved = namespace(length), face.keep(moved)
+    gradient_drop = face.bent(moved, gradient_drop)
+    curvature = inner(moved, gradient_drop)
+    scaled_drop = face.weigh(gradient_drop)
+    drop_size, overlap = inner(scaled_drop, gradient_drop), inner(scaled_drop, point.precision)
+    is_curved = (curvature > 0) & (drop_size > 0)
+    length = xp.where(is_curved, xp.minimum(curvature / drop_size, MOST_LENGTH_GROWTH * length), length)
+    first = xp.where(is_curved, inner(moved, point.precision) / curvature, 0)
+    second = xp.where(is_curved, length * (overlap - first * drop_size) / curvature, 0)
+    return length * (face.weigh(point.precision) - first * scaled_drop) + (first - second) * moved, length
+
+
+def newton_step(
+    landscape: Landscape, point: Point, face: Face, gap_left: Scalar, cap: Count, is_damped: Flag
+) -> tuple[Matrix, Count]:
+    """`gap_left` is the share of the present gap that `tol` allows. In float32, CG stops when that much would do."""
+    xp, error = namespace(face.error), face.error
+    apply, precondition = landscape.curvature(point, face, is_damped)
+    precondition = face.softened(precondition)
+    # Close to the optimum the model is exact, and a step can be worth many digits.
+    rtol = xp.clip(FORCING * xp.sqrt(xp.sqrt(error)), *CG_RTOLS)
+    # Undamped, the preconditioner overrates some residuals, and CG would stop once it had removed just those.
+    rtol = xp.where(is_damped, rtol, UNDAMPED_RTOL)
+    if error.dtype == xp.float32:
+        rtol = xp.fmax(rtol, xp.minimum(xp.sqrt(gap_left), LOOSEST_RTOL))
+    result = conjugate_gradient(
+        lambda step: face.keep(face.bent(step, apply(step))),
+        lambda residual: face.keep(precondition(residual)),
+        face.keep(point.precision),
+        rtol,
+        cap,
+    )
+    return symmetric_part(result.solution), result.steps
+
+
+class Switch(NamedTuple):
+    """Lets Newton steps have as much work as their results justify."""
+
+    cg_cap: Count
+    pause: Count
+    promised_gain: Scalar
+    """What the quadratic model expects of the pending Newton step, or zero."""
+    was_capped: Flag
+    long_solves: Count
+
+    @property
+    def is_damped(self) -> Flag:
+        """Damping hurts when few entries bind and W is nearly singular. So each long CG solve tries the other way."""
+        return self.long_solves % 2 == 0
+
+    @classmethod
+    def begin(cls, like: Matrix) -> "Switch":
+        xp = namespace(like)
+        return cls(xp.int32(FEWEST_CG_STEPS), xp.int32(0), xp.zeros((), like.dtype), xp.bool_(False), xp.int32(0))
+
+    def review(self, gain: Scalar) -> "Switch":
+        xp = namespace(gain)
+        was_newton = self.promised_gain > 0
+        fell_short = was_newton & (gain < POOR_GAIN * self.promised_gain)
+        deserves_more = was_newton & self.was_capped & (gain > GOOD_GAIN * self.promised_gain)
+        cap = xp.where(deserves_more, xp.minimum(self.cg_cap * CAP_GROWTH // 10, MOST_CG_STEPS), self.cg_cap)
+        cap = xp.where(fell_short, xp.maximum(cap // 2, FEWEST_CG_STEPS), cap)
+        pause = xp.where(fell_short, PAUSE, xp.maximum(self.pause - 1, 0))
+        was_long = self.was_capped & (self.cg_cap >= LONG_CG)
+        return self._replace(cg_cap=cap, pause=pause, long_solves=self.long_solves + was_long.astype(xp.int32))
+
+    def wants_newton(self, free: Mask, free_before: Mask) -> Flag:
+        return (self.pause == 0) & (share_true(free != free_before) < SETTLED_SHARE * share_true(~free))

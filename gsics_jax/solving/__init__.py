@@ -1,1 +1,0 @@
-"""The entry points: their checks, and the messages for what fails."""
