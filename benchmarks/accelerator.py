@@ -13,7 +13,7 @@ import numpy as np
 import gsics_jax as gs
 from benchmarks.common import machine, median_seconds, print_header, print_row
 from benchmarks.generated import correlation
-from tests.reference import ceiling, objective
+from tests.reference import dual_bound, objective
 
 CASES = [(64, 20), (8, 100), (1, 300)]
 """Members and variables."""
@@ -49,7 +49,7 @@ def run(covs, device, context):
         seconds, (slope, solutions) = [median_seconds(value), median_seconds(both)], jax.device_get(both())
     rho = RHO * (1 - np.eye(covs.shape[1]))
     members = zip(covs.astype(float), solutions.dual, solutions.precision, strict=True)
-    gaps = np.array([ceiling(cov, rho, dual) - objective(cov, rho, x) for cov, dual, x in members])
+    gaps = np.array([dual_bound(cov, rho, dual) - objective(cov, rho, x) for cov, dual, x in members])
     error = abs(slope / sum(map(exact_slope, solutions.precision)) - 1)
     is_right = (solutions.status == 0).all() and (gaps <= solutions.gap).all() and error < GRADIENT_ERROR
     return seconds, float(gaps.max() / TOL / len(rho)), float(error), bool(is_right)

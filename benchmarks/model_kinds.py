@@ -85,7 +85,7 @@ def latent(kind, rng, size):
 
 
 def mu_out_of_reach(rng, size):
-    """Offsets with no trace and no eigenvalue below -mu have none above (p - 1) mu."""
+    """JointDualSet with no trace and no eigenvalue below -mu have none above (p - 1) mu."""
     cov = kinds.indefinite_out_of_reach(rng, size)[0]
     mu = rng.uniform(0.3, 0.98) * -np.linalg.eigvalsh(cov)[0] / (size - 1)
     return Latent(cov, abs(cov).max() * _off_diagonal(size), mu), False

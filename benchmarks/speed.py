@@ -17,7 +17,7 @@ from benchmarks.generated import correlation, table
 from benchmarks.peers import PEERS, r_blas
 from benchmarks.processes import add_options, measure
 from benchmarks.training import windows
-from tests.reference import ceiling, objective
+from tests.reference import dual_bound, objective
 
 ACCURACY = 1e-6
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
@@ -116,7 +116,7 @@ def peers(options):
     print_header("case", "p", "gsics_jax, ms", *names, "fastest peer / gsics_jax")
     ratios = []
     for name, cov, rho, penalty in chosen(options):
-        size, optimum = len(cov), ceiling(cov, rho, gs.solve(cov, penalty).dual)
+        size, optimum = len(cov), dual_bound(cov, rho, gs.solve(cov, penalty).dual)
 
         def is_accurate(precision, cov=cov, rho=rho, optimum=optimum):
             with contextlib.suppress(np.linalg.LinAlgError):

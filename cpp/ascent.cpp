@@ -15,7 +15,7 @@ namespace {
 constexpr int kMostTrials = 30, kPatience = 25;
 constexpr double kSufficientGain = 1e-4, kBacktrack = 0.3, kNearlyLinear = 0.01, kLeastDrop = 1e-3, kSuddenFall = 1e-2;
 constexpr double kFirstLength = 0.5, kLengthGrowth = 4;
-constexpr double kFirstShift = 0.1, kShiftGrowth = 8, kCrampedPrecision = 50;
+constexpr double kFirstShift = 0.1, kShiftGrowth = 8, kNearlySingular = 50;
 // Products in float give a good enough Newton step while the precision's diagonal stays below this.
 constexpr double kLargestForFloat = 100;
 
@@ -77,9 +77,9 @@ class Ascent {
             if (!is_setup) has_moved = search_line();
             if (std::isnan(point_.value)) break;
             measure_face();
-            const bool has_fallen = !is_restart && error_ < kSuddenFall * records_.lowest_error();
-            if (is_restart) records_ = {};
-            records_.update(error_, point_.value, 8 * kEpsilon * static_cast<double>(size_));
+            const bool has_fallen = !is_restart && error_ < kSuddenFall * stall_.lowest_error();
+            if (is_restart) stall_ = {};
+            stall_.update(error_, point_.value, 8 * kEpsilon * static_cast<double>(size_));
 
             const bool is_due = shift_ == 0 && (error_ <= schedule.due() || has_fallen);
             if (is_due) certify(certificate);
@@ -89,7 +89,7 @@ class Ascent {
 
             const Inspection found = shift_ > 0 ? inspect(threads_, problem_, box_, point_, shift_) : Inspection{};
             if (found.is_unbounded) return false;
-            const bool is_stuck = !has_moved || records_.idle_steps() > kPatience || budget_.is_exhausted();
+            const bool is_stuck = !has_moved || stall_.idle_steps() > kPatience || budget_.is_exhausted();
             if (is_stuck || progress_.is_out_of_steps()) break;
             const bool was_dropping = std::exchange(drop_, found.drop) > 0;
             if (drop_ > 0) {
@@ -142,8 +142,9 @@ class Ascent {
                                      }) > 0;
         for (int trial = 0; trial < kMostTrials; ++trial) {
             evaluate(point_, shift_, [&](Index i, Index j) { return base[i][j]; });
-            const bool is_cramped = shift_ == 0 && has_wide_limits && point_.largest_diagonal() > kCrampedPrecision;
-            if (is_safe(point_) && !is_cramped) return true;
+            const bool is_nearly_singular =
+                shift_ == 0 && has_wide_limits && point_.largest_diagonal() > kNearlySingular;
+            if (is_safe(point_) && !is_nearly_singular) return true;
             shift_ = std::max(kShiftGrowth * shift_, kFirstShift);
         }
         point_.value = kNaN;
@@ -199,7 +200,7 @@ class Ascent {
 
     void aim_by_newton() {
         const NewtonOptions options = budget_.options(error_, binding_ / static_cast<double>(size_ * size_));
-        const bool is_float = point_.largest_diagonal() < kLargestForFloat && records_.idle_steps() == 0;
+        const bool is_float = point_.largest_diagonal() < kLargestForFloat && stall_.idle_steps() == 0;
         const int steps = (is_float ? newton_direction<float> : newton_direction<double>)(threads_, point_, free_,
                                                                                           options, direction_);
         budget_.spend(steps, sum_entries(threads_, size_, [&](Index i, Index j) {
@@ -223,7 +224,7 @@ class Ascent {
     double length_ = 1, step_ = 1;                  // Of the last gradient direction, and of the last line search.
     double shift_ = 0, drop_ = 0;                   // Of the first phase.
     NewtonBudget budget_;
-    Records records_;
+    StallDetector stall_;
 };
 
 }  // namespace

@@ -12,7 +12,7 @@ namespace {
 using Vector = std::vector<double>;
 
 // A shift that has come down this far without reaching zero is worth the search for a singular clique.
-constexpr double kSuspiciousShift = 1e-2;
+constexpr double kCliqueSearchShift = 1e-2;
 // A squared mismatch below one shows that the sparse precision is positive definite.
 constexpr double kCentred = 0.9;
 // What three power iterations leave of the other directions in a unit vector that dominates.
@@ -113,15 +113,15 @@ Inspection inspect(Threads& threads, const Problem& problem, const Box& box, con
     for_entries(threads, size,
                 [&](Index i, Index j) { sparse[i][j] = box.binds(point, i, j) ? point.precision[i][j] : 0; });
     multiply(threads, sparse.whole(), point.dual.whole(), residual.whole());
-    Index heaviest = 0;
+    Index dominant = 0;
     for (Index i = 0; i < size; ++i) {
         residual[i][i] -= 1;
-        if (point.precision[i][i] > point.precision[heaviest][heaviest]) heaviest = i;
+        if (point.precision[i][i] > point.precision[dominant][dominant]) dominant = i;
     }
     const Mismatch mismatch = mismatch_of(threads, residual, norm(sparse) * norm(point.dual));
     const bool is_centred = mismatch.squared + mismatch.error < kCentred;
 
-    Vector leading(point.precision[heaviest], point.precision[heaviest] + size), image(size);
+    Vector leading(point.precision[dominant], point.precision[dominant] + size), image(size);
     double eigenvalue = normalise(leading);
     for (int iteration = 0; iteration < 3; ++iteration) {
         for (Index i = 0; i < size; ++i) image[i] = dot(point.precision[i], leading.data(), size);
@@ -131,7 +131,7 @@ Inspection inspect(Threads& threads, const Problem& problem, const Box& box, con
     const bool is_unbounded =
         (is_centred && is_recession_direction(problem, [&](Index i, Index j) { return sparse[i][j]; })) ||
         is_recession_vector(problem, box, leading) ||
-        (shift < kSuspiciousShift && has_singular_clique(threads, problem, box, point.precision[heaviest]));
+        (shift < kCliqueSearchShift && has_singular_clique(threads, problem, box, point.precision[dominant]));
     const double most = kDropShare / eigenvalue;
     return {most >= shift ? shift : (is_centred ? most : 0), is_unbounded};
 }

@@ -44,7 +44,7 @@ Sparse Sparse::transposed(Index width) const {
 
 Sparse from_upper(const Sparse& upper) {
     const Sparse lower = upper.transposed(upper.size());
-    Sparse result = Sparse::with_room(upper.size(), 2 * length(upper.columns));
+    Sparse result = Sparse::reserved(upper.size(), 2 * length(upper.columns));
     for (Index row = 0; row < upper.size(); ++row) {
         for (Index at = lower.starts[row]; at < lower.starts[row + 1] && lower.columns[at] < row; ++at) {
             result.add(lower.columns[at], lower.values[at]);

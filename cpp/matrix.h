@@ -100,7 +100,7 @@ struct Sparse {
     };
 
     static Sparse empty(Index size) { return {std::vector<Index>(size + 1), {}, {}}; }
-    static Sparse with_room(Index rows, Index entries) {
+    static Sparse reserved(Index rows, Index entries) {
         Sparse result;
         result.starts.reserve(rows + 1);
         result.columns.reserve(entries);

@@ -32,8 +32,8 @@ struct Progress {
     }
 };
 
-// Detects a stall. Rounding noise sets new records ever more rarely, and real progress keeps setting them.
-class Records {
+// Detects a stall. Rounding noise sets new stall ever more rarely, and real progress keeps setting them.
+class StallDetector {
   public:
     void update(double error, double value = -kInfinity, double margin = 0) {
         const bool is_higher = value > highest_value_ + margin, is_lower = error < 0.7 * lowest_error_;

@@ -22,7 +22,7 @@ Start::Start(const Problem& problem, const Guess& guess) : problem_(&problem) {
     if (!guess.dual) return;
     const Index size = problem.size();
     const Dense<double> scratch(2, size);
-    Sparse upper = Sparse::with_room(size, 16 * size);
+    Sparse upper = Sparse::reserved(size, 16 * size);
     double before = 0, now = 0;
     bool is_at_limits = !guess.is_extrapolated;
     for (Index i = 0; i < size; ++i) {

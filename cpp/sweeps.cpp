@@ -77,8 +77,8 @@ class Sweeper {
     void certify(Certificate& certificate) const {
         Index entries = 0;
         for (const Regression<Real>& regression : regressions_) entries += length(regression.variables);
-        Sparse rows = Sparse::with_room(problem_.size(), entries);
-        Sparse precision = Sparse::with_room(problem_.size(), entries / 2 + problem_.size());
+        Sparse rows = Sparse::reserved(problem_.size(), entries);
+        Sparse precision = Sparse::reserved(problem_.size(), entries / 2 + problem_.size());
         for (const Regression<Real>& regression : regressions_) {
             for (Index k = 0; k < length(regression.variables); ++k) {
                 rows.add(regression.variables[k], -regression.coefficients[k] / regression.residual);
@@ -115,7 +115,7 @@ Swept sweep(Threads& threads, const Problem& problem, const Start& start, double
     const auto size = static_cast<double>(problem.size());
     Sweeper<Real> sweeper(threads, problem, start);
     Schedule schedule(certificate, kGapPerChange);
-    Records records;
+    StallDetector stall;
     Swept outcome = Swept::kFinished;
     std::vector<double> changes;
     while (outcome == Swept::kFinished && !progress.is_out_of_steps()) {
@@ -131,8 +131,8 @@ Swept sweep(Threads& threads, const Problem& problem, const Start& start, double
         if (is_due && certificate.is_final()) return outcome;
         if (is_due) schedule.learn(certificate, next_change);
 
-        records.update(change);
-        bool is_slow = records.idle_steps() > kPatience;
+        stall.update(change);
+        bool is_slow = stall.idle_steps() > kPatience;
         if (length(changes) >= kSweepsToJudge) {
             const double fall = std::log(std::max(changes.end()[-kSweepsToJudge] / change, 1.0)) / kSweepsToJudge;
             is_slow |= std::log(next_change / schedule.due()) * cycles > fall * kRemainingBudget * dense_cycles;

@@ -40,7 +40,7 @@ class Iterate(NamedTuple):
     """Exactly symmetric and sparse. It need not be positive definite if `gap` is infinite."""
     dual: Matrix
     gap: Scalar
-    ceiling: Scalar
+    dual_bound: Scalar
     """The dual objective at `dual`, or infinity."""
     status: Count
     steps: Count
@@ -68,14 +68,14 @@ def input_rounding(problem: Problem, primal: Primal) -> Scalar:
 
 
 def local_gap(problem: Problem, primal: Primal, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
-    """The gap of a nearly inverse pair in balanced units, without bounds, and the part of it that is rounding."""
+    """The gap of a nearly inverse pair in scaled units, without bounds, and the part of it that is rounding."""
     squared, error = problem.each(lambda x, w: squared_mismatch(x, w, product), whole(primal), dual)
     slack = problem.penalty.slack(problem.weighted(problem.cov), primal, problem.weighted(dual))
     gap = problem.summed(mismatch_gap(squared + error)) + (abs(slack) + input_rounding(problem, primal))
     return gap, gap - problem.summed(mismatch_gap(squared))
 
 
-def raised_ceiling(value: Scalar, dual: Matrix | Vector, best_precision: Matrix | Vector) -> Scalar:
+def rounded_up_bound(value: Scalar, dual: Matrix | Vector, best_precision: Matrix | Vector) -> Scalar:
     """A computed dual objective plus its rounding error. The two matrices may be given by their eigenvalues."""
     return value + 2 * epsilon(dual) * norm(dual) * norm(best_precision)
 
@@ -133,7 +133,7 @@ def conclude(problem: Problem, iterate: Iterate, tol: Scalar) -> Solution:
     precision = whole(primal)
     size = total(lambda x, dual: abs(x * dual), precision, problem.weighted(iterate.dual))
     allowance = OBJECTIVE_ROUNDING * epsilon(tol) * (size + abs(objective) + problem.weighted_size)
-    direct_gap = xp.maximum(iterate.ceiling - objective, 0) + allowance
+    direct_gap = xp.maximum(iterate.dual_bound - objective, 0) + allowance
     # The diagonal matrix scores at least as high as a definite iterate, so that iterate's gap holds for it.
     gap = xp.fmin(xp.fmin(xp.where(is_definite, iterate.gap, xp.inf), direct_gap), xp.inf)
 

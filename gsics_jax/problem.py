@@ -13,9 +13,9 @@ from .linalg.basic import (
     Matrix,
     Scalar,
     Vector,
-    balancing_scale,
     diagonal,
     diagonal_matrix,
+    diagonal_scaling,
     inner,
     largest,
     namespace,
@@ -80,7 +80,7 @@ class Penalty(Protocol):
         """For a point that the penalty does not forbid."""
         ...
 
-    def forbids(self, primal: Primal, /) -> Flag:
+    def is_infinite_at(self, primal: Primal, /) -> Flag:
         """Whether the point's true price is infinite."""
         ...
 
@@ -140,10 +140,10 @@ class Problem(NamedTuple):
         return self.penalty.variances(self.weighted(self.cov)) / self.shares[:, None]  # type: ignore
 
     @property
-    def balancing_scale(self) -> Vector:
+    def diagonal_scaling(self) -> Vector:
         """One for all the matrices of a stack, as a penalty that couples them requires."""
         variances = self.variances
-        return balancing_scale(variances if self.shares is None else (self.shares[:, None] * variances).mean(axis=0))
+        return diagonal_scaling(variances if self.shares is None else (self.shares[:, None] * variances).mean(axis=0))
 
     @property
     def spectral_limits(self) -> Bounds:

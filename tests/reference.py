@@ -36,7 +36,7 @@ def objective(cov, rho, precision):
     return 2 * np.log(np.diag(np.linalg.cholesky(x))).sum() - (cov * x).sum() - (rho[x != 0] * abs(x[x != 0])).sum()
 
 
-def ceiling(cov, rho, dual, bounds=(0, np.inf)):
+def dual_bound(cov, rho, dual, bounds=(0, np.inf)):
     """The dual objective, which no feasible matrix exceeds."""
     w = np.clip(np.asarray(dual, float), cov - rho, cov + rho)
     if bounds == (0, np.inf):
@@ -64,7 +64,7 @@ def assert_valid(solution, cov, rho, bounds=(0, np.inf)):
         assert bounds[0] - 50 * eps * values[-1] <= values[0] and values[-1] <= bounds[1] * (1 + 50 * eps)
     if np.isfinite(solution.gap):
         # The allowance is for NumPy's own rounding.
-        assert ceiling(cov, rho, solution.dual, bounds) - value <= float(solution.gap) + 2e-15 * size
+        assert dual_bound(cov, rho, solution.dual, bounds) - value <= float(solution.gap) + 2e-15 * size
 
 
 def cvxpy_solve(cov, rho, bounds=(0, np.inf)):

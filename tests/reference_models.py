@@ -40,7 +40,9 @@ class Model:
     def true_gap(self, solution):
         x = np.asarray(solution.precision)
         return (
-            self.ceiling(np.asarray(solution.dual, float)) - self.objective(solution) if (x == x.mT).all() else np.inf
+            self.dual_bound(np.asarray(solution.dual, float)) - self.objective(solution)
+            if (x == x.mT).all()
+            else np.inf
         )
 
     def own_rounding(self, solution):
@@ -74,8 +76,8 @@ class Bounded(Model):
         is_inside = lower - rounding <= values[0] and values[-1] <= upper + rounding
         return reference.objective(self.cov, self.rho, solution.precision) if is_inside else -np.inf
 
-    def ceiling(self, dual):
-        return reference.ceiling(self.cov, self.rho, dual, self.bounds or (0, np.inf))
+    def dual_bound(self, dual):
+        return reference.dual_bound(self.cov, self.rho, dual, self.bounds or (0, np.inf))
 
 
 @dataclasses.dataclass
@@ -93,7 +95,7 @@ class Signed(Model):
         x = np.asarray(solution.precision, float)
         return _logdet(x) - (self.cov * x).sum() - _charge(np.where(self.sides * x > 0, np.inf, self.rho), x)
 
-    def ceiling(self, dual):
+    def dual_bound(self, dual):
         below, above = (np.where(side * self.sides > 0, np.inf, self.rho) for side in (-1, 1))
         return -_logdet(np.clip(dual, self.cov - below, self.cov + above)) - len(dual)
 
@@ -128,7 +130,7 @@ class Joint(Model):
         fit = self.shares @ (_logdet(x) - (self.cov * x).sum(axis=(1, 2)))
         return fit - _charge(self.rho, abs(x).sum(0)) - _charge(self.strength, size)
 
-    def ceiling(self, dual):
+    def dual_bound(self, dual):
         shares = self.shares[:, None, None]
         offsets = shares * (dual - self.cov)
         with np.errstate(all="ignore"):
@@ -179,7 +181,7 @@ class Latent(Model):
         cost = _charge(self.rho, sparse) + self.mu * np.trace(low_rank)
         return _logdet(sparse - low_rank) - (self.cov * (sparse - low_rank)).sum() - cost
 
-    def ceiling(self, dual):
+    def dual_bound(self, dual):
         offset = np.clip(dual - self.cov, -self.rho, self.rho)
         return -_logdet(self.cov + offset / max(-np.linalg.eigvalsh(offset)[0] / self.mu, 1)) - len(dual)
 

@@ -9,7 +9,7 @@ from gsics_jax.cli.commands import gsics
 
 MODULES = ["", ".data", ".learning", ".instances", ".estimators", ".plot", ".export"]
 INTERNAL = {"default_max_steps", "default_tol", "run", "begin", "adapt", "advance"}
-INTERNAL |= {"size", "shrink", "survives", "ties"}
+INTERNAL |= {"size", "shrink", "may_be_nonzero", "ties"}
 """How the package drives a solver object, and a coupling."""
 
 

@@ -32,8 +32,8 @@ def as_array(value: Any, name: str) -> AnyArray:
     else:
         try:
             array = np.asarray(getattr(value, "toarray", lambda: value)())
-            if array.dtype == object and (find_gaps := getattr(value, "isna", None)):
-                array = np.where(find_gaps(), np.nan, array)  # pandas' own NA has no float.
+            if array.dtype == object and (find_missing := getattr(value, "isna", None)):
+                array = np.where(find_missing(), np.nan, array)  # pandas' own NA has no float.
             if array.dtype.kind in "OUS" and value is not None:
                 array = array.astype(float)
         except (TypeError, ValueError) as error:

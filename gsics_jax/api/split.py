@@ -134,8 +134,8 @@ def _in_trace(call: Call, split: Blocks) -> Solution:
             matrices[name] = matrix.at[index[:, :, None], index[:, None, :]].set(getattr(solved, name), mode="drop")
         parts.append(numbers)
     solution = total(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts), call.settings.stop.tol, jnp)
-    poison = jnp.where(solution.status >= int(Status.NO_SOLUTION), jnp.nan, 1).astype(call.cov.dtype)
-    return dataclasses.replace(solution, **{name: matrix * poison for name, matrix in matrices.items()})
+    nan_if_failed = jnp.where(solution.status >= int(Status.NO_SOLUTION), jnp.nan, 1).astype(call.cov.dtype)
+    return dataclasses.replace(solution, **{name: matrix * nan_if_failed for name, matrix in matrices.items()})
 
 
 def solve(call: Call, screen: bool | np.bool_ | Blocks | None) -> Solution:

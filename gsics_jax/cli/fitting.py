@@ -15,7 +15,7 @@ from ..api.failures import BOUND_REMEDY
 from ..api.models import naming_groups, solve_joint, solve_latent
 from ..api.single import solve
 from ..data.edges import Edges, edges_of, edges_of_each
-from ..data.moments import Moments
+from ..data.moments import Sampled
 from ..data.tables import Labelled
 from ..inference.bootstrapping import bootstrap
 from ..inference.resampled import Bootstrap, uncertainty_of
@@ -136,7 +136,7 @@ def use_compilation_cache() -> None:
 
 
 def fit(
-    matrix: Float[np.ndarray, "p p"], moments: Moments, zeros: Bool[np.ndarray, "p p"] | None, recipe: Recipe
+    matrix: Float[np.ndarray, "p p"], moments: Sampled, zeros: Bool[np.ndarray, "p p"] | None, recipe: Recipe
 ) -> Fit:
     try:
         with in_float64():
@@ -150,7 +150,7 @@ def fit(
         raise NoSolution(naming_groups(reworded(error), list(moments.parts or ()))) from None
 
 
-def _fit_joint(covs: np.ndarray, parts: dict[str, Moments], recipe: Recipe, options: dict[str, Any]) -> Fit:
+def _fit_joint(covs: np.ndarray, parts: dict[str, Sampled], recipe: Recipe, options: dict[str, Any]) -> Fit:
     names, counts = next(iter(parts.values())).names, np.array([part.samples for part in parts.values()])
     labelled = [Labelled(cov, names) for cov in covs]
     rho, strength = recipe.rho, recipe.group if recipe.fuse is None else recipe.fuse
@@ -172,7 +172,7 @@ def _fit_latent(cov: Labelled, samples: Any, rank: int, recipe: Recipe, options:
     return Fit(cov.columns, chosen.rho, chosen.solution, chosen)
 
 
-def _fit(matrix: np.ndarray, moments: Moments, zeros: np.ndarray | None, recipe: Recipe) -> Fit:
+def _fit(matrix: np.ndarray, moments: Sampled, zeros: np.ndarray | None, recipe: Recipe) -> Fit:
     # With labels, the library's messages name the variables.
     cov, table = Labelled(matrix, moments.names), Labelled(np.asarray(moments.values), moments.names)
     options: dict[str, Any] = {name: getattr(recipe, name) for name in ("penalize_diagonal", "tol", "max_steps")}

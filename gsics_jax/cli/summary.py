@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..data.moments import Moments
+from ..data.moments import Sampled
 from ..inference.resampled import LEVEL
 from ..messages import count, quoted
 from ..selection import PairSelection
@@ -30,7 +30,7 @@ def _curve(values: Iterable[float], kind: type = float) -> list[Any]:
     return [kind(value) if math.isfinite(value) else None for value in values]
 
 
-def fit_record(fit: Fit, moments: Moments, zeros: np.ndarray | None, recipe: Recipe) -> dict[str, Any]:
+def fit_record(fit: Fit, moments: Sampled, zeros: np.ndarray | None, recipe: Recipe) -> dict[str, Any]:
     selection = fit.selection and {
         "criterion": fit.selection.criterion,
         "gamma": recipe.gamma if recipe.select == "ebic" else None,

@@ -1,4 +1,4 @@
-"""The correlation that suits a table, with or without gaps. All of it runs on NumPy."""
+"""The correlation that suits a table, with or without missing values. All of it runs on NumPy."""
 
 import warnings
 from collections.abc import Sequence
@@ -26,18 +26,18 @@ def correlation(table: Any, method: str = "pearson", missing: str | None = None)
     A pairwise or polychoric matrix can be indefinite, and is returned as it is.
 
     Args:
-        table: A data frame or any array-like, with NaN for a gap.
+        table: A data frame or any array-like, with NaN for a missing value.
         method: `"pearson"`; `"spearman"`, of the ranks; `"nonparanormal"`, of the normal quantiles of
             `rank / (n + 1)`; or `"polychoric"`, for which a column of whole numbers with at most 7 levels is ordinal.
             Its correlation with a continuous column is polyserial, and that of two continuous ones is Pearson's.
         missing: `"listwise"` uses the complete rows, and `"pairwise"` the rows that have both values of each pair.
-            With `None`, a gap is an error.
+            With `None`, a missing value is an error.
 
     Returns:
         A labelled data frame for a data frame, and otherwise a NumPy array, in float64.
 
     Raises:
-        ValueError: If there are gaps and no `missing`, or a column or a pair does not vary.
+        ValueError: If there are missing values and no `missing`, or a column or a pair does not vary.
 
     Warns:
         DataWarning: If the method is polychoric but no column is ordinal.
@@ -120,14 +120,14 @@ def standardized(values: Values) -> tuple[Values, Float[np.ndarray, " p"]]:
 
 def _pearson(values: Values) -> Square:
     scores, deviations = standardized(values)
-    is_gap = np.isnan(scores)
-    if not is_gap.any():
+    is_missing = np.isnan(scores)
+    if not is_missing.any():
         result = scores.T @ scores
         result /= len(scores)
         result[deviations == 0] = result[:, deviations == 0] = np.nan
     else:
-        is_present = (~is_gap).astype(float)
-        scores[is_gap] = 0
+        is_present = (~is_missing).astype(float)
+        scores[is_missing] = 0
         shared = np.maximum(is_present.T @ is_present, 1)
         sums, squares = scores.T @ is_present, (scores**2).T @ is_present
         spread = squares - sums**2 / shared

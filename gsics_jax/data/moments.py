@@ -14,7 +14,7 @@ from .correlations import Method, standardized
 
 
 @dataclasses.dataclass(frozen=True)
-class Moments:
+class Sampled:
     """The covariance is held in two parts, since its entries can overflow where these do not."""
 
     names: list[str]
@@ -24,7 +24,7 @@ class Moments:
     left_out: dict[str, str]
     values: tables.Values | None = None
     """The samples, for whatever resamples them."""
-    parts: dict[str, "Moments"] | None = None
+    parts: dict[str, "Sampled"] | None = None
     """Those of each group, if the samples have groups."""
 
     def matrix(self, standardize: bool) -> Float[np.ndarray, "*groups p p"]:
@@ -38,7 +38,7 @@ class Moments:
         return self.correlation * np.outer(self.deviations, self.deviations)
 
 
-def of_matrix(table: Table, samples: int | None, notes: list[str]) -> Moments:
+def of_matrix(table: Table, samples: int | None, notes: list[str]) -> Sampled:
     is_constant = np.diag(table.values) == 0
     table.leave_out(np.flatnonzero(is_constant), "constant", notes)
     _check_size(table)
@@ -46,18 +46,18 @@ def of_matrix(table: Table, samples: int | None, notes: list[str]) -> Moments:
     deviations = np.sqrt(np.diag(cov))
     correlation = cov / deviations / deviations[:, None]
     correlation = np.where(np.eye(len(cov), dtype=bool), 1.0, (correlation + correlation.T) / 2)
-    return Moments(table.names, correlation, deviations, samples, table.left_out)
+    return Sampled(table.names, correlation, deviations, samples, table.left_out)
 
 
 def of_samples(
     table: Table, notes: list[str], *, missing: str | None = None, method: str = "pearson", transform: str | None = None
-) -> Moments:
+) -> Sampled:
     _check_size(table)
     table.leave_out(np.flatnonzero(np.isnan(table.values).all(axis=0)), "empty", notes)
-    # Constant columns go first, so that their gaps cost no rows, and again, since losing rows can make more.
+    # Constant columns go first, so that their missing values cost no rows, and again, since losing rows can make more.
     _leave_out_constants(table, notes)
     if transform is not None:
-        # Before any row is lost, so that no return spans a gap.
+        # Before any row is lost, so that no return spans a missing value.
         _transform(table, transform, missing, notes)
     _settle_missing(table, missing, notes)
     _leave_out_constants(table, notes)
@@ -76,10 +76,10 @@ def of_samples(
             f"Their mean, {samples:,}, stands for the number of samples."
         )
     parts = None if table.groups is None else _of_groups(table, table.groups, settled)
-    return Moments(table.names, correlation, standardized(values)[1], samples, table.left_out, values, parts)
+    return Sampled(table.names, correlation, standardized(values)[1], samples, table.left_out, values, parts)
 
 
-def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str, Moments]:
+def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str, Sampled]:
     """In ascending order if they are all numbers, and otherwise in that of their first rows."""
     order, parts = list(dict.fromkeys(groups)), {}
     with contextlib.suppress(ValueError):
@@ -97,7 +97,7 @@ def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str,
             correlation = method.whole(values, table.names)
         except BadInput as error:
             raise BadInput(f"In group {quoted(group)}: {error}") from None
-        parts[group] = Moments(table.names, correlation, standardized(values)[1], tables.sample_count(values), {})
+        parts[group] = Sampled(table.names, correlation, standardized(values)[1], tables.sample_count(values), {})
     return parts
 
 
@@ -116,7 +116,7 @@ def _leave_out_constants(table: Table, notes: list[str]) -> None:
 
 def _transform(table: Table, transform: str, missing: str | None, notes: list[str]) -> None:
     if missing is None:
-        _settle_missing(table, None, [])  # It names the gaps of the file, before returns double them.
+        _settle_missing(table, None, [])  # It names the missing values of the file, before returns double them.
     function = {"log": transforms.logarithm, "clr": transforms.centred_log_ratio, "returns": transforms.log_returns}
     values = function[transform](table.values, table.names)
     groups = np.array(table.groups or [])
@@ -129,11 +129,11 @@ def _transform(table: Table, transform: str, missing: str | None, notes: list[st
 
 
 def _settle_missing(table: Table, missing: str | None, notes: list[str]) -> None:
-    if not len(gaps := np.argwhere(np.isnan(table.values))):
+    if not len(cells := np.argwhere(np.isnan(table.values))):
         return
     if missing is not None:
-        notes.append(f"The table has {tables.account_of_gaps(table.values, table.names)}.")
-    is_used = tables.usable_rows(table.values, table.names, missing, f"The first is in {table.place(*gaps[0])}")
+        notes.append(f"The table has {tables.account_of_missing(table.values, table.names)}.")
+    is_used = tables.usable_rows(table.values, table.names, missing, f"The first is in {table.place(*cells[0])}")
     if lost := [table.rows[row] for row in np.flatnonzero(~is_used).tolist()]:
         notes.append(f"Left out {count(len(lost), 'incomplete row')}: {listing(lost)}.")
         table.keep_rows(is_used)

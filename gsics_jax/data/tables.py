@@ -12,7 +12,7 @@ from ..api import inputs
 from ..messages import BadInput, count, listing, named, option
 
 Values = Float[np.ndarray, "n p"]
-"""Samples by variables, with NaN for a gap."""
+"""Samples by variables, with NaN for a missing value."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,11 +74,11 @@ def pair_counts(values: Values) -> Float[np.ndarray, " pairs"]:
 
 
 def sample_count(values: Values) -> int:
-    """With gaps, the mean over the pairs of columns."""
+    """With missing values, the mean over the pairs of columns."""
     return round(pair_counts(values).mean()) if np.isnan(values).any() else len(values)
 
 
-def account_of_gaps(values: Values, names: Sequence[Any] | None) -> str:
+def account_of_missing(values: Values, names: Sequence[Any] | None) -> str:
     per_column = np.isnan(values).sum(axis=0)
     worst = np.argsort(-per_column, kind="stable")[: np.count_nonzero(per_column)]
     where = "column " if names is None else ""
@@ -87,7 +87,7 @@ def account_of_gaps(values: Values, names: Sequence[Any] | None) -> str:
 
 
 def usable_rows(
-    values: Values, names: Sequence[Any] | None, missing: str | None, first_gap: str = ""
+    values: Values, names: Sequence[Any] | None, missing: str | None, first_missing: str = ""
 ) -> Bool[np.ndarray, " n"]:
     if missing not in (None, "listwise", "pairwise"):
         raise ValueError(f"missing must be None, 'listwise' or 'pairwise', but got {missing!r}.")
@@ -98,7 +98,7 @@ def usable_rows(
     if missing is None:
         row, column = np.argwhere(np.isnan(values))[0]
         raise BadInput(
-            f"The table has {account_of_gaps(values, names)}. {first_gap or f'data[{row}, {column}] is nan'}. "
+            f"The table has {account_of_missing(values, names)}. {first_missing or f'data[{row}, {column}] is nan'}. "
             f"Pass {listwise} to use the complete rows ({is_complete.sum():,} of {len(values):,}), or {pairwise} to "
             "use, for each pair of columns, the rows that have both values."
         )

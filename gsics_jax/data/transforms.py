@@ -17,7 +17,7 @@ def clr(counts: Any, pseudocount: float = 1) -> Any:
     It removes the effect of each sample's total. The covariance of the result is singular, so it needs `rho > 0`.
 
     Args:
-        counts: A table of samples by variables. A gap stays a gap, and its row is centred on the rest.
+        counts: A table of samples by variables. A missing value stays missing, and its row is centred on the rest.
         pseudocount: What is added to every count. For proportions, choose one below the least that is not zero.
 
     Returns:

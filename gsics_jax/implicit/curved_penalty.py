@@ -42,13 +42,13 @@ def _objective(problem: Problem, primal: Primal, scale: Matrix) -> Scalar:
 
 @jax.jit
 def tangent(problem: Problem, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
-    scale = lax.stop_gradient(problem).balancing_scale
+    scale = lax.stop_gradient(problem).diagonal_scaling
     primal = Split(at.sparse, at.low_rank, at.rank) if isinstance(at, LatentSolution) else at.precision
     balanced, moves = jax.jvp(lambda problem: problem.rescaled(scale), (problem,), (change,))
     local = balanced.penalty.linearised(balanced, scaled_primal(primal, 1 / scale), scaled(at.covariance, scale))
     changes = _linearised_changes(local, balanced, moves, accuracy(at.precision, tol), is_usable)
-    poison = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
-    covariance = scaled(changes.pop("covariance"), 1 / scale) * poison
-    objective = jax.jvp(lambda problem: _objective(problem, primal, scale), (problem,), (change,))[1] * poison
-    changes = {name: scaled(matrix, scale) * poison for name, matrix in changes.items()}
+    nan_if_failed = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
+    covariance = scaled(changes.pop("covariance"), 1 / scale) * nan_if_failed
+    objective = jax.jvp(lambda problem: _objective(problem, primal, scale), (problem,), (change,))[1] * nan_if_failed
+    changes = {name: scaled(matrix, scale) * nan_if_failed for name, matrix in changes.items()}
     return changes | {"covariance": covariance, "objective": objective}

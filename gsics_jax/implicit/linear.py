@@ -11,9 +11,9 @@ from ..linalg.cg import Operator, conjugate_gradient
 
 MOST_CG_STEPS = 5000
 """Only ends a solve that is lost, whose result is NaN. A usual one takes some tens."""
-MOST_ROUGH_STEPS = 300
+MOST_FLOAT32_STEPS = 300
 """A float32 solve that needs more is too ill-conditioned for that dtype."""
-ROUGH_RTOL = 2e-6
+FLOAT32_RTOL = 2e-6
 """What one round of CG in float32 is good for."""
 RTOL_PER_ERROR = 0.5
 """A gap of `tol` leaves an error of about `sqrt(tol / p)` in the solution. The residual is to be this share of that."""
@@ -44,14 +44,14 @@ def _refined_in_float32(system: System, rhs: Matrix, rtol: Scalar, cap: Count) -
     def refine(carry):
         rounds, solution, residual, first_error = carry
         floor = (rtol**2 * first_error).astype(jnp.float32)
-        goal = jnp.maximum(rtol, ROUGH_RTOL).astype(jnp.float32)
+        goal = jnp.maximum(rtol, FLOAT32_RTOL).astype(jnp.float32)
         rough = conjugate_gradient(*system(jnp.float32), residual.astype(jnp.float32), goal, cap, floor)
         solution += jnp.where(rough.last_error < rough.first_error, rough.solution.astype(rhs.dtype), 0)
         first_error = jnp.where(rounds == 0, rough.first_error.astype(rhs.dtype), first_error)
         return rounds + 1, solution, rhs - apply(solution), first_error
 
     start = (jnp.int32(0), jnp.zeros_like(rhs), rhs, jnp.zeros_like(rtol))
-    return loops.while_loop(lambda carry: carry[0] < jnp.where(rtol < ROUGH_RTOL, 2, 1), refine, start)[1:]
+    return loops.while_loop(lambda carry: carry[0] < jnp.where(rtol < FLOAT32_RTOL, 2, 1), refine, start)[1:]
 
 
 def checked_solve(system: System, rhs: Matrix, rtol: Scalar, is_usable: Flag, use_float32: bool) -> Matrix:
@@ -62,7 +62,7 @@ def checked_solve(system: System, rhs: Matrix, rtol: Scalar, is_usable: Flag, us
     cap = jnp.where(is_usable & (size > 0) & jnp.isfinite(size), MOST_CG_STEPS, 0)
     apply, precondition = system(rhs.dtype)
     if use_float32:
-        start, residual, first_error = _refined_in_float32(system, rhs, rtol, jnp.minimum(cap, MOST_ROUGH_STEPS))
+        start, residual, first_error = _refined_in_float32(system, rhs, rtol, jnp.minimum(cap, MOST_FLOAT32_STEPS))
         result = conjugate_gradient(apply, precondition, residual, 0.0, cap, rtol**2 * first_error)
         solution = start + result.solution
     else:

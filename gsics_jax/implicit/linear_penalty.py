@@ -73,7 +73,7 @@ def _solve_on(free: Mask, precision: Matrix, rhs: Matrix, rtol: Scalar, is_usabl
     return checked_solve(system, jnp.where(free, rhs, 0), rtol, is_usable, use_float32)
 
 
-def _without_rounding(change: Matrix, support: Mask, precision: Matrix, is_delicate: Flag) -> Matrix:
+def _without_rounding(change: Matrix, support: Mask, precision: Matrix, is_ill_conditioned: Flag) -> Matrix:
     """Zero off the support, where `change` is only rounding error, so that the transpose may mask or not.
 
     A cotangent such as the inverse of X is large only where X is small, and masking it would spoil that.
@@ -82,11 +82,11 @@ def _without_rounding(change: Matrix, support: Mask, precision: Matrix, is_delic
     def transposed(_: Any, cotangent: Matrix) -> Matrix:
         masked = jnp.where(support, cotangent, 0)
 
-        def gentler() -> Matrix:
-            is_gentler = norm(sandwich(precision, cotangent)) < norm(sandwich(precision, masked))
-            return jnp.where(is_gentler, cotangent, masked)
+        def smaller_image() -> Matrix:
+            is_smaller = norm(sandwich(precision, cotangent)) < norm(sandwich(precision, masked))
+            return jnp.where(is_smaller, cotangent, masked)
 
-        return loops.when(is_delicate, gentler, lambda: masked)
+        return loops.when(is_ill_conditioned, smaller_image, lambda: masked)
 
     return lax.custom_linear_solve(
         lambda change: change, change, lambda _, change: jnp.where(support, change, 0), transposed
@@ -94,28 +94,28 @@ def _without_rounding(change: Matrix, support: Mask, precision: Matrix, is_delic
 
 
 def _changes_without_bounds(
-    at: Solution, support: Mask, push: Matrix, rtol: Scalar, is_usable: Flag
+    at: Solution, support: Mask, dual_move: Matrix, rtol: Scalar, is_usable: Flag
 ) -> tuple[Matrix, Matrix]:
     """dX and dW, which has `dX = -X dW X`."""
     fixed = lax.stop_gradient(at)
     scale = outer(jnp.sqrt(diagonal(fixed.precision)))
-    precision, pushed, free = at.precision / scale, jnp.where(support, push * scale, 0), ~support
+    precision, on_support, free = at.precision / scale, jnp.where(support, dual_move * scale, 0), ~support
     inflation = (diagonal(fixed.precision) * diagonal(fixed.covariance)).max()
-    rtol = jnp.maximum(rtol / jnp.maximum(inflation / WELL_CONDITIONED, 1), LOWEST_RTOL[push.dtype.name])
+    rtol = jnp.maximum(rtol / jnp.maximum(inflation / WELL_CONDITIONED, 1), LOWEST_RTOL[dual_move.dtype.name])
     apply = restricted(free, functools.partial(sandwich, precision))
     free_change = lax.custom_linear_solve(
         lambda change: apply(jnp.where(free, change, 0)),
-        -apply(pushed),
+        -apply(on_support),
         lambda _, rhs: _solve_on(free, precision, rhs, rtol, is_usable),
         symmetric=True,
     )
-    dual_change = symmetric_part(jnp.where(support, pushed, free_change))
+    dual_change = symmetric_part(jnp.where(support, on_support, free_change))
     change = _without_rounding(sandwich(precision, dual_change), support, precision, inflation > WELL_CONDITIONED)
     return -symmetric_part(change) * scale, dual_change / scale
 
 
 def _changes_with_bounds(
-    bounds: spectral.Bounds, at: Solution, support: Mask, push: Matrix, moves: Any, rtol: Scalar, is_usable: Flag
+    bounds: spectral.Bounds, at: Solution, support: Mask, dual_move: Matrix, moves: Any, rtol: Scalar, is_usable: Flag
 ) -> tuple[Matrix, Matrix, Scalar]:
     """dX, dW and the bounds' part of the objective's change. The free entries of W keep dX zero off the support."""
     spectrum, free = spectral.eigh(at.dual), ~support
@@ -123,8 +123,8 @@ def _changes_with_bounds(
     weights = spectral.curvature_weights(spectrum.values, fixed_bounds)
     scale = outer(lax.stop_gradient(diagonal(at.precision)))
     # The system is singular but consistent. The ridge keeps rounding out of its null space.
-    ridge = 30 * epsilon(push) ** (0.8 if push.dtype == jnp.float64 else 1) * scale
-    resolution = epsilon(push) * jnp.abs(spectrum.values).max() * diagonal(lax.stop_gradient(at.precision)).max()
+    ridge = 30 * epsilon(dual_move) ** (0.8 if dual_move.dtype == jnp.float64 else 1) * scale
+    resolution = epsilon(dual_move) * jnp.abs(spectrum.values).max() * diagonal(lax.stop_gradient(at.precision)).max()
     is_usable &= resolution < RESOLVED
 
     def precision_for(dual, bounds):
@@ -139,14 +139,14 @@ def _changes_with_bounds(
         return apply, lambda residual: residual / scale
 
     still = jax.tree.map(jnp.zeros_like, bounds)
-    pushed = jnp.where(support, push, 0)
+    on_support = jnp.where(support, dual_move, 0)
     free_change = lax.custom_linear_solve(
         lambda change: jnp.where(free, -response(change, still), 0),
-        jnp.where(free, response(pushed, moves), 0),
+        jnp.where(free, response(on_support, moves), 0),
         lambda _, rhs: checked_solve(system, jnp.where(free, symmetric_part(rhs), 0), rtol, is_usable, False),
         symmetric=True,
     )
-    dual_change = symmetric_part(jnp.where(support, push, free_change))
+    dual_change = symmetric_part(jnp.where(support, dual_move, free_change))
     change = symmetric_part(jnp.where(support, response(dual_change, moves), 0))
     at_lower, at_upper = spectral.bound_multipliers(at.dual, spectrum, bounds)
     gain = jnp.trace(at_upper) * moves.upper - jnp.trace(at_lower) * moves.lower
@@ -157,16 +157,16 @@ def _changes_with_bounds(
 def tangent(problem: Any, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
     fixed = lax.stop_gradient(at.precision)
     support = problem.penalty.support(fixed)
-    poison = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
-    push = (change.cov + problem.penalty.push(change.penalty, fixed)) * poison
-    rtol = accuracy(push, tol)
-    objective = -inner(at.precision, push)
+    nan_if_failed = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
+    dual_move = (change.cov + problem.penalty.dual_tangent(change.penalty, fixed)) * nan_if_failed
+    rtol = accuracy(dual_move, tol)
+    objective = -inner(at.precision, dual_move)
     if problem.bounds is None:
-        precision, dual = _changes_without_bounds(at, support, push, rtol, is_usable)
+        precision, dual = _changes_without_bounds(at, support, dual_move, rtol, is_usable)
         covariance = dual
     else:
-        moves = jax.tree.map(lambda move: move * poison, change.bounds)
-        precision, dual, gain = _changes_with_bounds(problem.bounds, at, support, push, moves, rtol, is_usable)
+        moves = jax.tree.map(lambda move: move * nan_if_failed, change.bounds)
+        precision, dual, gain = _changes_with_bounds(problem.bounds, at, support, dual_move, moves, rtol, is_usable)
         covariance = -symmetric_part(sandwich(at.covariance, precision))
         objective += gain
-    return {"precision": precision * poison, "covariance": covariance, "dual": dual, "objective": objective}
+    return {"precision": precision * nan_if_failed, "covariance": covariance, "dual": dual, "objective": objective}

@@ -57,7 +57,7 @@ def bootstrap(
         resamples: How many to draw, each with as many rows as the table.
         seed: The seed of the draws.
         method: As for `data.correlation`. Which columns are ordinal is decided once, on the whole table.
-        missing: As for `data.correlation`. With gaps, the EBIC counts the mean number of rows that a pair shares.
+        missing: As for `data.correlation`. With `"pairwise"`, the EBIC counts the mean of the rows that pairs share.
         standardize: With `False` and Pearson's method, fit covariances and not correlations.
         select: `"ebic"`, `"cv"` or `"stars"`. The last two have the defaults of `select_cv` and `select_stars`.
         rhos: The number of penalties in each resample's `rho_grid`, 30 by default, or one grid for all.

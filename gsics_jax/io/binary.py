@@ -8,7 +8,7 @@ import numpy as np
 from ..messages import BadInput, extra, quoted
 from .cells import Reading, clean_name, first_bytes
 from .columns import read_columns
-from .layout import Column, Layout, distinct
+from .layout import Body, Column, distinct
 from .numerals import as_cell
 from .table import Table
 
@@ -23,8 +23,8 @@ def read_binary(stream: BinaryIO, reading: Reading, notes: list[str], *, has_row
     if head.startswith(b"\x93NUMPY"):
         return _read_array(stream, reading, notes)
     if _SPSS.match(head) or _STATA.match(head):
-        layout = _package_layout(stream, "SPSS" if _SPSS.match(head) else "Stata", reading, notes)
-        return read_columns(layout, None, reading, notes, has_row_names=has_row_names)
+        body = _package_body(stream, "SPSS" if _SPSS.match(head) else "Stata", reading, notes)
+        return read_columns(body, None, reading, notes, has_row_names=has_row_names)
     return None
 
 
@@ -48,7 +48,7 @@ def _read_array(stream: BinaryIO, reading: Reading, notes: list[str]) -> Table:
     return table
 
 
-def _package_layout(stream: BinaryIO, package: str, reading: Reading, notes: list[str]) -> Layout:
+def _package_body(stream: BinaryIO, package: str, reading: Reading, notes: list[str]) -> Body:
     """Labelled values give their codes, and those that the file declares missing are blank."""
     reading.refuse_text_options(f"a file from {package}")
     with extra("data"):
@@ -68,4 +68,4 @@ def _package_layout(stream: BinaryIO, package: str, reading: Reading, notes: lis
     ]
     if not columns or not columns[0].cells:
         raise BadInput("The file is empty.")
-    return Layout(columns, list(range(1, len(columns[0].cells) + 1)), has_header=True)
+    return Body(columns, list(range(1, len(columns[0].cells) + 1)), has_header=True)

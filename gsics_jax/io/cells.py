@@ -115,7 +115,7 @@ class Grid(NamedTuple):
 
 
 def clean_name(cell: str) -> str:
-    """One spelling for what looks the same, with nothing that XML forbids or a terminal obeys."""
+    """One spelling for what looks the same, with nothing that XML is_infinite_at or a terminal obeys."""
     name = re.sub(r"[\s\x00-\x1f\x7f-\x9f\ufeff\ufffe\uffff]+", " ", unicodedata.normalize("NFC", cell)).strip()
     return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..messages import BadInput, Receipt, count, option, quoted
 from . import numerals
 from .cells import Reading
-from .layout import Column, Layout
+from .layout import Body, Column
 from .table import Table, unwanted
 
 _DATE_OR_TIME = re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[^\W\d]{3,9})\1\d{1,4}\b.*|\d{4}-\d\d|\d\d?:\d\d.*")
@@ -23,11 +23,11 @@ class _Parsed(NamedTuple):
 
 
 def read_columns(
-    layout: Layout, separator: str | None, reading: Reading, notes: list[str], *, has_row_names: bool = False
+    body: Body, separator: str | None, reading: Reading, notes: list[str], *, has_row_names: bool = False
 ) -> Table:
-    dropped = unwanted([column.name for column in layout.columns], reading)
+    dropped = unwanted([column.name for column in body.columns], reading)
     numeric, labels, left_out, groups = [], [], {}, None
-    for column in layout.columns:
+    for column in body.columns:
         name = quoted(column.name)
         if column.name == reading.by:
             left_out[column.name], groups = "grouping", column.cells
@@ -41,7 +41,7 @@ def read_columns(
             if reading.na:
                 column = column._replace(cells=tuple("" if cell in reading.na else cell for cell in column.cells))
             parsed = _parse(column)
-            reason, example = _why_no_variable(parsed, layout)
+            reason, example = _why_no_variable(parsed, body)
             if reason is None:
                 numeric.append(parsed)
                 continue
@@ -53,14 +53,14 @@ def read_columns(
         if reason != "dropped" or column.name in reading.drop:
             note = f"Left out {account}."
             notes.append(Receipt(note) if reason == "dropped" or not column.name else note)
-    _check_units(numeric, layout.rows, notes)
-    mark = reading.decimal or _find_decimal_mark(numeric, layout.rows, separator, notes)
+    _check_units(numeric, body.rows, notes)
+    mark = reading.decimal or _find_decimal_mark(numeric, body.rows, separator, notes)
     for parsed in numeric:
         if (row := _first_needing(parsed, "," if mark == "." else ".")) is not None:
-            raise BadInput(f"{_cell(parsed, row, layout.rows)} is no number with {option('decimal', mark)}.")
-    values = np.array([parsed.by_mark[mark] for parsed in numeric]).reshape(len(numeric), len(layout.rows)).T
+            raise BadInput(f"{_cell(parsed, row, body.rows)} is no number with {option('decimal', mark)}.")
+    values = np.array([parsed.by_mark[mark] for parsed in numeric]).reshape(len(numeric), len(body.rows)).T
     names = [parsed.column.name for parsed in numeric]
-    return Table(names, values, layout.rows, layout.has_header, labels, left_out, groups)
+    return Table(names, values, body.rows, body.has_header, labels, left_out, groups)
 
 
 def _parse(column: Column) -> _Parsed:
@@ -71,7 +71,7 @@ def _cell(parsed: _Parsed, row: int, rows: list[int]) -> str:
     return f"{quoted(parsed.column.cells[row])} in row {rows[row]}, column {quoted(parsed.column.name)}"
 
 
-def _why_no_variable(parsed: _Parsed, layout: Layout) -> tuple[str | None, str]:
+def _why_no_variable(parsed: _Parsed, body: Body) -> tuple[str | None, str]:
     """The kind of a column that holds no measurements, with an example. Raises for a word among numbers."""
     cells = parsed.column.cells
     is_number = ~(np.isnan(parsed.by_mark["."]) & np.isnan(parsed.by_mark[","]))
@@ -81,12 +81,12 @@ def _why_no_variable(parsed: _Parsed, layout: Layout) -> tuple[str | None, str]:
         if numbers and all(_COMPACT_DATE.fullmatch(cells[row]) for row in np.flatnonzero(is_number)):
             return "date", f"such as {quoted(cells[int(is_number.argmax())])}"
         return (None, "") if numbers else ("empty", "no values")
-    word, row = cells[words[0]], layout.rows[words[0]]
+    word, row = cells[words[0]], body.rows[words[0]]
     # One word many times over, such as ND, is a code for missing values and does not make a column text.
     if numbers >= len({cells[row] for row in words}):
-        is_top = words[0] == 0 and not layout.has_header
+        is_top = words[0] == 0 and not body.has_header
         raise BadInput(
-            f"{_cell(parsed, words[0], layout.rows)} is not a number"
+            f"{_cell(parsed, words[0], body.rows)} is not a number"
             + (f" (one of {len(words):,} in that column). " if words[1:] else ". ")
             + (
                 f"If that row holds the names, pass {option('header', True)}. Otherwise correct"

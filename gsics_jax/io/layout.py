@@ -25,14 +25,14 @@ class Column(NamedTuple):
     is_index: bool
 
 
-class Layout(NamedTuple):
+class Body(NamedTuple):
     columns: list[Column]
     rows: list[int]
     """The row of the file that each cell of a column came from."""
     has_header: bool
 
 
-def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_short_rows: bool = False) -> Layout:
+def find_body(grid: Grid, header: bool | None, notes: list[str], *, allow_short_rows: bool = False) -> Body:
     rows = grid.rows
     numeric = _numeric_columns(rows)
     if not numeric:
@@ -74,7 +74,7 @@ def find_layout(grid: Grid, header: bool | None, notes: list[str], *, allow_shor
         Column(title, cells, has_header and bool(_INDEX_NAME.fullmatch(title)) and (place == 0 or title != ""))
         for place, (title, cells) in enumerate(used)
     ]
-    return Layout(_named(columns, has_header, notes), [row.number for row in body], has_header)
+    return Body(_named(columns, has_header, notes), [row.number for row in body], has_header)
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:

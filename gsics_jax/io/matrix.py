@@ -9,7 +9,7 @@ from ..messages import BadInput, Doubt, count, either, option, quoted
 from .binary import read_binary
 from .cells import Grid, Reading, clean_name, opened, read_grid
 from .columns import read_columns
-from .layout import distinct, find_layout
+from .layout import distinct, find_body
 from .printed import LEAST_RELIABILITY, NUMBERED, read_printed
 from .printed_cells import count_up, is_entry, number_of, without_numbers
 from .suspects import ROUNDING
@@ -35,8 +35,8 @@ def _from_grid(grid: Grid, reading: Reading, notes: list[str]) -> Table:
     """As a program saves a matrix, or else as one is printed. Only the notes of the way that is taken count."""
     found: list[str] = []
     try:
-        layout = find_layout(grid, reading.header, found, allow_short_rows=True)
-        table = read_columns(layout, grid.separator, reading, found, has_row_names=True)
+        body = find_body(grid, reading.header, found, allow_short_rows=True)
+        table = read_columns(body, grid.separator, reading, found, has_row_names=True)
         _complete(table, reading, found)
     except BadInput:
         of_print: list[str] = []

@@ -32,7 +32,7 @@ from .table import Table
 LEAST_RELIABILITY = 0.5
 """Journals seldom print a scale whose reliability is lower."""
 NUMBERED = "The variables are numbered, so their names are taken from the rows, without the numbers."
-_PRINTED_GAPS = ("NA", "NaN", "nan", ".")
+_PRINTED_MISSING = ("NA", "NaN", "nan", ".")
 _SPSS_COEFFICIENT = re.compile(
     r"(?:Spearman's rho |Kendall's tau_b )?(.*?) ?(?:Pearson Correlation|Correlation Coefficient)"
 )
@@ -96,7 +96,7 @@ def _spaced_lines(rows: list[Row]) -> list[Line]:
     lines = []
     for number, cells in rows:
         words = cells[:1] + [word for word in cells[1:] if not MARK.fullmatch(word)]
-        ends = [place + 1 for place, word in enumerate(words) if not is_entry(word) and word not in _PRINTED_GAPS]
+        ends = [place + 1 for place, word in enumerate(words) if not is_entry(word) and word not in _PRINTED_MISSING]
         end = max(ends, default=int(any(map(str.isalpha, "".join(words[:1])))))
         lines.append(Line(number, clean_name(" ".join(words[:end])), words[end:]))
     # The number of 'Item 2' belongs to the name if the next name is 'Item' too, or if other rows start otherwise.

@@ -10,7 +10,7 @@ from . import suspects
 from .binary import read_binary
 from .cells import Reading, clean_name, opened, read_grid
 from .columns import read_columns
-from .layout import Column, Layout, distinct, find_layout
+from .layout import Body, Column, distinct, find_body
 from .numerals import is_word
 from .table import Table
 
@@ -37,12 +37,12 @@ def read_samples(path: Path, reading: Reading, notes: list[str]) -> Table:
         table = read_binary(stream, as_saved, notes, has_row_names=reading.transpose)
         if table is None:
             grid = read_grid(stream, reading, notes)
-            layout = find_layout(grid, reading.header, notes)
+            body = find_body(grid, reading.header, notes)
             if reading.transpose:
-                layout, reading = prepared(layout, reading)
-            elif sign := sign_of_variables_in_rows(layout):
+                body, reading = prepared(body, reading)
+            elif sign := sign_of_variables_in_rows(body):
                 notes.append(f"The rows may be the variables, since {sign}. If so, pass {option('transpose', True)}.")
-            table = read_columns(layout, grid.separator, as_saved, notes, has_row_names=reading.transpose)
+            table = read_columns(body, grid.separator, as_saved, notes, has_row_names=reading.transpose)
     if reading.transpose:
         suspects.refuse_summary_rows(table)
         table = turned(table, notes)
@@ -81,8 +81,8 @@ def _are_gene_symbols(cells: Sequence[str]) -> bool:
     return len(symbols) > 0.7 * len(cells) and 0.2 < numbered / len(symbols) < 1 and 2 * len(stems) > len(cells)
 
 
-def sign_of_variables_in_rows(layout: Layout) -> str | None:
-    title, cells = layout.columns[0].name, layout.columns[0].cells[:_CELLS_JUDGED]
+def sign_of_variables_in_rows(body: Body) -> str | None:
+    title, cells = body.columns[0].name, body.columns[0].cells[:_CELLS_JUDGED]
     # A column of measurements or groups can be called 'protein' or 'gene' too.
     are_labels = len(set(cells)) > 0.8 * len(cells) and all(
         cell.isdigit() or is_word(cell) or not cell for cell in cells
@@ -91,18 +91,18 @@ def sign_of_variables_in_rows(layout: Layout) -> str | None:
         return f"the first column is headed {quoted(title)}"
     if are_labels and (_mostly(_FEATURE_ID, cells) or _are_gene_symbols(cells)):
         return f"the first column holds names such as {quoted(cells[0])}"
-    titles = [column.name for column in layout.columns[1:_CELLS_JUDGED]]
+    titles = [column.name for column in body.columns[1:_CELLS_JUDGED]]
     return f"the columns have names such as {quoted(titles[-1])}" if _mostly(_SAMPLE_ID, titles) else None
 
 
-def prepared(layout: Layout, reading: Reading) -> tuple[Layout, Reading]:
+def prepared(body: Body, reading: Reading) -> tuple[Body, Reading]:
     """Marks the column of names, which may be numbers, and drops the columns of the file that `drop` names."""
-    columns = [column for column in layout.columns if column.name not in reading.drop]
-    titles = {column.name for column in layout.columns}
+    columns = [column for column in body.columns if column.name not in reading.drop]
+    titles = {column.name for column in body.columns}
     if columns and _holds_names(columns[0]):
         columns[0] = columns[0]._replace(is_index=True)
     remaining = tuple(name for name in reading.drop if name not in titles)
-    return layout._replace(columns=columns), dataclasses.replace(reading, drop=remaining)
+    return body._replace(columns=columns), dataclasses.replace(reading, drop=remaining)
 
 
 def _holds_names(column: Column) -> bool:

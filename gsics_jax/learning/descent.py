@@ -29,7 +29,7 @@ PATIENCE = 10
 """The steps without a gain after which a user's optimizer is stopped. Momentum needs a few to turn round."""
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     position: Vector
     value: float
     """NaN where a solve, the loss or its gradient failed."""
@@ -52,7 +52,7 @@ class Ending(enum.Enum):
     EXHAUSTED = enum.auto()
 
 
-Evaluate = Callable[[Vector], Point]
+Evaluate = Callable[[Vector], Evaluation]
 
 
 @functools.cache
@@ -72,7 +72,7 @@ def _propose(
     return np.asarray(step, float), state
 
 
-def _retreat(here: Point, trial: Point) -> float:
+def _retreat(here: Evaluation, trial: Evaluation) -> float:
     """The share of a step that was too long at which the cubic through both ends is least."""
     if trial.has_failed or trial.is_flat:
         return 0.5
@@ -84,7 +84,7 @@ def _retreat(here: Point, trial: Point) -> float:
     return float(np.clip(1 - (last + root - bend) / divisor, 0.1, 0.7)) if divisor > 0 else 0.5
 
 
-def quasi_newton(evaluate: Evaluate, start: Point, curvature: Vector, budget: int) -> Ending:
+def quasi_newton(evaluate: Evaluate, start: Evaluation, curvature: Vector, budget: int) -> Ending:
     """Optax's L-BFGS directions with a line search of our own, since optax's cannot warm-start or reject a solve.
 
     `curvature` guesses the Hessian's diagonal up to a factor. No step depends on the scale of the loss.
@@ -125,7 +125,7 @@ def quasi_newton(evaluate: Evaluate, start: Point, curvature: Vector, budget: in
             return Ending.SETTLED
 
 
-def follow(optimizer: "optax.GradientTransformation", evaluate: Evaluate, start: Point, budget: int) -> Ending:
+def follow(optimizer: "optax.GradientTransformation", evaluate: Evaluate, start: Evaluation, budget: int) -> Ending:
     """Take the optimizer's steps, uphill too, and halve only those that fail or land where the loss is flat."""
     here, lowest, idle = start, start.value, 0
     state = optimizer.init(jnp.asarray(start.position))

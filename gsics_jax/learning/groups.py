@@ -10,7 +10,7 @@ from ..api import inputs
 UNTUNED = -1
 
 
-class Layout(NamedTuple):
+class Grouping(NamedTuple):
     """The penalty `values[index] * weights`."""
 
     index: Int[np.ndarray, "p p"]
@@ -74,11 +74,11 @@ def _labels(groups: Any, size: int) -> np.ndarray:
     return codes
 
 
-def layout(groups: Any, weights: Any, zeros: Any, penalize_diagonal: bool | None, size: int) -> Layout:
+def grouping(groups: Any, weights: Any, zeros: Any, penalize_diagonal: bool | None, size: int) -> Grouping:
     weights = _weights(weights, zeros, penalize_diagonal, size)
     is_tuned = (weights > 0) & np.isfinite(weights)
     if not is_tuned.any():
         raise ValueError("There is nothing to tune: every entry is either unpenalised or a known zero.")
     index = np.full((size, size), UNTUNED)
     index[is_tuned] = np.unique(_labels(groups, size)[is_tuned], return_inverse=True)[1]
-    return Layout(index, weights)
+    return Grouping(index, weights)

@@ -10,18 +10,18 @@ from ..api import inputs, models
 from ..selection.pairs import JointPairs, LatentPairs, Pairs, PairSelection
 from ..solution import ConvergenceWarning, Solution
 from . import descent, folds
-from .descent import Ending, Point, Vector
+from .descent import Ending, Evaluation, Vector
 from .search import START_SHARE, START_TRIES
 
 
-def _flat_if_idle(point: Point) -> Point:
+def _flat_if_idle(point: Evaluation) -> Evaluation:
     return point._replace(gradient=point.gradient * point.gradient.all())
 
 
 def _tune(pairs: Pairs, validation: Any, start: Any, max_evaluations: int) -> PairSelection:
     budget, dtype = inputs.whole_number(max_evaluations, "max_evaluations", 1), pairs.covs.dtype
     held_out = folds.held_out(validation, "validation", pairs.covs)
-    visits: list[Point] = []
+    visits: list[Evaluation] = []
     edges: list[float] = []
     best: list[Any] = [0, None]
 
@@ -29,12 +29,12 @@ def _tune(pairs: Pairs, validation: Any, start: Any, max_evaluations: int) -> Pa
         solution = pairs.solve(rho, weight, init=best[1], throw=False)
         return -pairs.likelihood(solution.precision, held_out), solution
 
-    def evaluate(position: Vector) -> Point:
+    def evaluate(position: Vector) -> Evaluation:
         # Not under jit, so that the solve runs on the host.
         (value, solution), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(*np.exp(position).astype(dtype))
         gradient = np.array(slopes, float) * np.exp(position)
         is_usable = bool(solution.converged) and np.isfinite([value, *gradient]).all()
-        visits.append(Point(position, float(value) if is_usable else np.nan, gradient))
+        visits.append(Evaluation(position, float(value) if is_usable else np.nan, gradient))
         edges.append(pairs.parameters(solution)[0] if is_usable else np.nan)
         if is_usable and (best[1] is None or visits[-1].value < visits[best[0]].value):
             best[:] = len(visits) - 1, solution

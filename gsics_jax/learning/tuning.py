@@ -15,7 +15,7 @@ from ..data.statistics import log_likelihood
 from ..solution import ConvergenceWarning, Solution
 from . import folds
 from .descent import Ending
-from .groups import layout
+from .groups import grouping
 from .search import Search
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def tune_rho(
     stack = given.reshape(-1, *given.shape[-2:])
     test = None if test is None else folds.held_out(test, "test", stack, can_share=True)
     fold_loss, constant = _fold_loss(loss, validation, stack, has_folds=given.ndim == 3)
-    entries = layout(
+    entries = grouping(
         groups, weights, options.pop("zeros", None), options.pop("penalize_diagonal", None), stack.shape[1]
     )
 

@@ -83,7 +83,7 @@ def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
     return matmul(matmul(outside, inside), outside)
 
 
-def rough_matmul(left: Matrix, right: Matrix) -> Matrix:
+def low_precision_matmul(left: Matrix, right: Matrix) -> Matrix:
     """A float32 product good to two digits, for search directions. bfloat16 halves its time on CPUs that have it."""
     if is_numpy(left, right) or partition.current():
         return matmul(left, right)
@@ -190,7 +190,7 @@ def power_of_two(value: Array) -> Array:
     return from_bits(ninth) ** 9 * from_bits(exponent - 9 * ninth)
 
 
-def balancing_scale(variances: Vector) -> Vector:
+def diagonal_scaling(variances: Vector) -> Vector:
     """Powers of two that bring each positive variance into [1/2, 2] when applied on both sides."""
     xp = namespace(variances)
     return power_of_two(1 / xp.sqrt(xp.where(variances > 0, variances, 1)))

@@ -17,9 +17,9 @@ from . import loops, partition
 from .basic import (
     Matrix,
     Scalar,
-    balancing_scale,
     diagonal,
     diagonal_matrix,
+    diagonal_scaling,
     inner,
     is_numpy,
     matmul,
@@ -175,8 +175,8 @@ def _quick(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return _on_platform(_through_complements, matrix)
 
 
-def _in_balanced_units(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    scale = balancing_scale(lax.stop_gradient(diagonal(matrix)))
+def _in_scaled_units(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    scale = diagonal_scaling(lax.stop_gradient(diagonal(matrix)))
     inverse, logdet = _accurate(matrix * outer(scale))
     return inverse * outer(scale), logdet - 2 * jnp.sum(jnp.log(scale))
 
@@ -193,9 +193,9 @@ def quick_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
 
 def scaled_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
     """For a matrix in any units."""
-    return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _in_balanced_units(matrix)
+    return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _in_scaled_units(matrix)
 
 
 def log_determinant(matrix: Any) -> Scalar:
     """For a matrix in any units."""
-    return host_dense.logdet(matrix) if is_numpy(matrix) else _in_balanced_units(matrix)[1]
+    return host_dense.logdet(matrix) if is_numpy(matrix) else _in_scaled_units(matrix)[1]

@@ -78,7 +78,7 @@ class Box(NamedTuple):
         return xp.where((precision != 0) & xp.isfinite(limit), limit, self.project(dual))
 
 
-def _price(x: Matrix, rho: Matrix, signs: Matrix | None = None) -> Matrix:
+def _rate(x: Matrix, rho: Matrix, signs: Matrix | None = None) -> Matrix:
     """For each unit of `abs(x)`, which is zero on the known zeros."""
     return finite_part(rho) if signs is None else namespace(x).where(signs * x > 0, float("inf"), finite_part(rho))
 
@@ -114,17 +114,17 @@ class Entrywise(NamedTuple):
         return self.rho == 0 if self.signs is None else (self.rho == 0) & (self.signs == 0)
 
     def value(self, precision: Matrix) -> Scalar:
-        return total(lambda x, *rates: _price(x, *rates) * abs(x), precision, *self.rates)
+        return total(lambda x, *rates: _rate(x, *rates) * abs(x), precision, *self.rates)
 
-    def forbids(self, precision: Matrix) -> Flag:
-        def is_priceless(x: Matrix, rho: Matrix, *signs: Matrix) -> Mask:
-            return (x != 0) & namespace(x).isinf(rho + _price(x, rho, *signs))
+    def is_infinite_at(self, precision: Matrix) -> Flag:
+        def is_infeasible(x: Matrix, rho: Matrix, *signs: Matrix) -> Mask:
+            return (x != 0) & namespace(x).isinf(rho + _rate(x, rho, *signs))
 
-        return largest(is_priceless, precision, *self.rates)
+        return largest(is_infeasible, precision, *self.rates)
 
     def slack(self, cov: Matrix, precision: Matrix, dual: Matrix) -> Scalar:
         def term(x: Matrix, cov: Matrix, dual: Matrix, *rates: Matrix) -> Matrix:
-            return abs(x) * (_price(x, *rates) - namespace(x).sign(x) * (dual - cov))
+            return abs(x) * (_rate(x, *rates) - namespace(x).sign(x) * (dual - cov))
 
         return total(term, precision, cov, dual, *self.rates)
 
@@ -148,7 +148,7 @@ class Entrywise(NamedTuple):
         """The entries that move when the data move: nothing holds a free one at zero."""
         return (precision != 0) | self.is_free
 
-    def push(self, change: "Entrywise", precision: Matrix) -> Matrix:
+    def dual_tangent(self, change: "Entrywise", precision: Matrix) -> Matrix:
         """How the dual moves on the support when the penalty moves by `change`."""
         xp = namespace(precision)
         return xp.sign(precision) * xp.where(xp.isinf(self.rho), 0, change.rho)

@@ -113,21 +113,21 @@ class Family:
     def penalty(self, rho: AnyArray) -> AnyArray:
         return rho if self.weights is None else _weighted(rho, self.weights)
 
-    def begin(self) -> warm.Trail:
-        trail = warm.Trail.begin(self.init, self.size, self.dtype)
+    def begin(self) -> warm.History:
+        history = warm.History.begin(self.init, self.size, self.dtype)
         if self.layout:
-            return partition.run(warm.Trail, self.layout, *trail)
-        is_for_host = not self.options.get("compiled") and placement.is_for_host((trail, self.cov))
-        return placement.to_host(trail) if is_for_host else jax.device_put(trail)
+            return partition.run(warm.History, self.layout, *history)
+        is_for_host = not self.options.get("compiled") and placement.is_for_host((history, self.cov))
+        return placement.to_host(history) if is_for_host else jax.device_put(history)
 
-    def solve(self, rho: AnyArray, trail: warm.Trail, throw: bool | None) -> Solution:
+    def solve(self, rho: AnyArray, history: warm.History, throw: bool | None) -> Solution:
         # Splitting would compile again for each new block size along the path.
-        options = {"screen": False} | self.options | {"zeros": self.zeros, "init": warm.predict(trail, rho)}
+        options = {"screen": False} | self.options | {"zeros": self.zeros, "init": warm.predict(history, rho)}
         return solve_where_placed(self.cov, self.penalty(rho), throw=throw, **options)
 
-    def step(self, trail: warm.Trail, rho: AnyArray, throw: bool = False) -> tuple[warm.Trail, Solution]:
-        solution = self.solve(rho, trail, throw)
-        return warm.extend(trail, rho, solution.precision, solution.dual), solution
+    def step(self, history: warm.History, rho: AnyArray, throw: bool = False) -> tuple[warm.History, Solution]:
+        solution = self.solve(rho, history, throw)
+        return warm.extend(history, rho, solution.precision, solution.dual), solution
 
     @property
     def _direct_call(self) -> program.Call | None:
@@ -148,9 +148,9 @@ class Family:
         rhos = inputs.cast(rhos, self.dtype)
         order = np.argsort(-rhos, kind="stable")
         if (call := self._direct_call) is None:
-            trail = self.begin()
+            history = self.begin()
             for index in order:
-                trail, solution = self.step(trail, rhos[index])
+                history, solution = self.step(history, rhos[index])
                 yield Points(index[None], jax.tree.map(lambda leaf: leaf[None], solution))
             return
         length = max(ENTRIES_AT_ONCE // self.size**2, 1)

@@ -151,7 +151,7 @@ class LatentPairs(Pairs):
         return models.solve_latent(self.given, rho, weight, **self.options | options)
 
     def weight_range(self, rho: float) -> tuple[float, float]:
-        # Offsets within rho have eigenvalues of up to p rho where they line up, and of the root of p rho by chance.
+        # JointDualSet within rho have eigenvalues of up to p rho where they line up, and of the root of p rho by chance.
         size, rho = self.covs.shape[-1], rho or self.largest_rho
         return rho * size / 2, rho * size**0.5 / 2
 

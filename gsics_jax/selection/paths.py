@@ -136,7 +136,7 @@ def ascending(values: jax.Array) -> jax.Array:
 def _traced_path(family: Family, rhos: AnyArray, throw: bool) -> Solution:
     order = ascending(-jax.lax.stop_gradient(rhos))
     _, solutions = jax.lax.scan(
-        lambda trail, rho: family.step(trail, rho, throw), family.begin(), jnp.take(rhos, order)
+        lambda history, rho: family.step(history, rho, throw), family.begin(), jnp.take(rhos, order)
     )
     positions = ascending(order)
     return jax.tree.map(lambda leaf: leaf[positions], solutions)

@@ -36,17 +36,17 @@ class Moments(NamedTuple):
         return cls(least + mean, np.where(spread > 0, spread, 1))
 
     def covariance(self, table: Table) -> Square:
-        """With gaps, each entry is the mean over the rows that have both values, or zero."""
+        """With missing values, each entry is the mean over the rows that have both values, or zero."""
         scaled = (table - self.mean) / self.scale
-        if not (is_gap := np.isnan(scaled)).any():
+        if not (is_missing := np.isnan(scaled)).any():
             product = scaled.T @ scaled
             return np.divide(product, len(table), out=product)
-        scaled[is_gap], is_present = 0, (~is_gap).astype(float)
+        scaled[is_missing], is_present = 0, (~is_missing).astype(float)
         return scaled.T @ scaled / np.maximum(is_present.T @ is_present, 1)
 
 
 def covariance(table: Table, standardize: bool) -> Square:
-    """Of a table without gaps."""
+    """Of a table without missing values."""
     centred = table - table[0]  # This gives a constant column a variance of exactly zero.
     centred -= np.ones(len(table)) @ centred / len(table)
     if standardize:

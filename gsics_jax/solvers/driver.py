@@ -117,7 +117,7 @@ def drive(
     return state, progress
 
 
-class Records(NamedTuple):
+class StallDetector(NamedTuple):
     """Detects a stall. Rounding noise sets new records ever more rarely, and real progress keeps setting them."""
 
     highest_value: Scalar
@@ -125,15 +125,15 @@ class Records(NamedTuple):
     idle_steps: Count
 
     @classmethod
-    def begin(cls, like: Array) -> "Records":
+    def begin(cls, like: Array) -> "StallDetector":
         xp = namespace(like)
         infinity = xp.full((), xp.inf, like.dtype)
         return cls(-infinity, infinity, xp.int32(0))
 
-    def update(self, value: Scalar, margin: Scalar | float, error: Scalar) -> "Records":
+    def update(self, value: Scalar, margin: Scalar | float, error: Scalar) -> "StallDetector":
         xp = namespace(value)
         is_higher, is_lower = value > self.highest_value + margin, error < ERROR_RECORD * self.lowest_error
-        return Records(
+        return StallDetector(
             xp.where(is_higher, value, self.highest_value),
             xp.where(is_lower, error, self.lowest_error),
             xp.where(is_higher | is_lower, 0, self.idle_steps + 1),

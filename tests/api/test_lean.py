@@ -84,7 +84,7 @@ def test_an_interrupt_ends_the_solve_at_its_step_and_harms_nothing():
 
 @pytest.mark.parametrize("lean_from", [10**6, 0])
 def test_walking_a_path_gives_its_points(lean_from, monkeypatch, without_native):
-    monkeypatch.setattr(warm, "LEAN_FROM_SIZE", lean_from)
+    monkeypatch.setattr(warm, "NO_EXTRAPOLATION_FROM_SIZE", lean_from)
     rhos = [0.3, 0.5, 0.2, 0.25]
     whole, walk = gs.path(COV, rhos), list(gs.walk_path(COV, rhos))
     assert [rho for rho, _ in walk] == sorted(rhos, reverse=True)

@@ -2,7 +2,7 @@ import numpy as np
 import optax
 import pytest
 
-from gsics_jax.learning.descent import Ending, Point, follow, quasi_newton
+from gsics_jax.learning.descent import Ending, Evaluation, follow, quasi_newton
 
 METHODS = {
     "lbfgs": lambda evaluate, start: quasi_newton(evaluate, start, np.ones(1), 200),
@@ -15,7 +15,7 @@ def minimise(method, function, start):
 
     def evaluate(position):
         value, slope = function(position[0])
-        points.append(Point(position, value, np.array([slope])))
+        points.append(Evaluation(position, value, np.array([slope])))
         return points[-1]
 
     ending = METHODS[method](evaluate, evaluate(np.array([start])))

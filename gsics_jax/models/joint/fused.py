@@ -72,16 +72,16 @@ class Fused(Coupling):
         chain, weights = xp.take_along_axis(columns, order, axis=0), xp.asarray(above * (count - above))
         return chain, weights, lambda values: xp.take_along_axis(values, xp.argsort(order, axis=0), axis=0)
 
-    def size(self, columns: Columns) -> Float[Array, "*entries"]:
+    def seminorm(self, columns: Columns) -> Float[Array, "*entries"]:
         xp, (chain, weights, _) = namespace(columns), self._chain(columns)
         steps = xp.diff(chain, axis=0)
         return (weights * xp.sign(steps) * steps).sum(axis=0)
 
-    def shrink(self, columns: Columns, rho: Row, strength: Row) -> Columns:
+    def prox(self, columns: Columns, rho: Row, strength: Row) -> Columns:
         chain, weights, restore = self._chain(columns)
         return soft_threshold(restore(_taut_string(chain, weights * strength)), rho)
 
-    def survives(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+    def may_be_nonzero(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
         """Whether some stretch of the chain holds more than `rho` and the links at its two ends can take."""
         xp, (chain, weights, _) = namespace(columns), self._chain(columns)
         limits = _closed(weights * strength)

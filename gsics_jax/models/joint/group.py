@@ -18,18 +18,18 @@ class Group(Coupling):
         strength: A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part.
     """
 
-    def size(self, columns: Columns) -> Float[Array, "*entries"]:
+    def seminorm(self, columns: Columns) -> Float[Array, "*entries"]:
         xp, largest = namespace(columns), stop_gradient(abs(columns).max(axis=0))
         # The squares could overflow, and the root has no derivative at zero.
         squares = _squares(columns / xp.where(largest > 0, largest, 1)[None])[0]
         return largest * xp.sqrt(xp.where(largest > 0, squares, 1))
 
-    def shrink(self, columns: Columns, rho: Row, strength: Row) -> Columns:
+    def prox(self, columns: Columns, rho: Row, strength: Row) -> Columns:
         xp, excess = namespace(columns), soft_threshold(columns, rho)
         norm = xp.sqrt(_squares(excess))
         return excess * xp.where(norm > strength, 1 - strength / norm, 0)
 
-    def survives(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+    def may_be_nonzero(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
         return (_squares(soft_threshold(columns, rho)) > strength**2)[0]
 
     def ties(self, precision: Stack, rho: Matrix) -> Ties:

@@ -43,10 +43,10 @@ class Ties(NamedTuple):
     support: Bool[Array, "K p p"]
     normal: Operator
     """Projects on the directions along which the penalty is linear, and the dual is held at its limit."""
-    bend: Stack | None = None
+    curvature: Stack | None = None
     """The penalty's curvature across those directions, on the support. `None` where it has only flat sides."""
 
-    def softened(self, precondition: Operator, stiffness: Stack) -> Operator:
+    def adjust_preconditioner(self, precondition: Operator, stiffness: Stack) -> Operator:
         """Allow in a preconditioner for a curvature across `normal` that is `stiffness` times what it expects."""
         damping = 1 / namespace(stiffness).sqrt(1 + stiffness)
 
@@ -66,16 +66,16 @@ class Coupling(eqx.Module):
     strength: Any
 
     @abc.abstractmethod
-    def size(self, columns: Columns) -> Float[Array, "*entries"]:
+    def seminorm(self, columns: Columns) -> Float[Array, "*entries"]:
         """The seminorm. Its derivative need be right only along the directions that keep the ties."""
 
     @abc.abstractmethod
-    def shrink(self, columns: Columns, rho: Row, strength: Row) -> Columns:
+    def prox(self, columns: Columns, rho: Row, strength: Row) -> Columns:
         """The proximal map of the whole penalty, with exact zeros and exact ties."""
 
     @abc.abstractmethod
-    def survives(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
-        """Whether `shrink` may leave anything of a column."""
+    def may_be_nonzero(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+        """Whether `prox` may leave anything of a column."""
 
     @abc.abstractmethod
     def ties(self, precision: Stack, rho: Matrix) -> Ties: ...
@@ -103,16 +103,16 @@ class Joint(NamedTuple):
         return self.entrywise.rho
 
     def _entries(self, precision: Stack) -> Matrix:
-        sizes = self.coupling.size(precision)
+        sizes = self.coupling.seminorm(precision)
         own = (namespace(precision).sign(precision) * precision).sum(axis=0)
         return finite_part(self.rho) * own + finite_part(self.coupling.strength) * sizes
 
     def value(self, precision: Stack) -> Scalar:
         return self._entries(precision).sum()
 
-    def forbids(self, direction: Stack) -> Flag:
-        is_held = namespace(direction).isinf(self.coupling.strength) & (self.coupling.size(direction) > 0)
-        return is_held.any() | self.entrywise.forbids(abs(direction).max(axis=0))
+    def is_infinite_at(self, direction: Stack) -> Flag:
+        is_infinite = namespace(direction).isinf(self.coupling.strength) & (self.coupling.seminorm(direction) > 0)
+        return is_infinite.any() | self.entrywise.is_infinite_at(abs(direction).max(axis=0))
 
     def slack(self, cov: Stack, precision: Stack, dual: Stack) -> Scalar:
         return (self._entries(precision) - ((dual - cov) * precision).sum(axis=0)).sum()
@@ -122,26 +122,28 @@ class Joint(NamedTuple):
 
     def along(self, pattern: Float[Array, " K"]) -> Entrywise:
         """The penalty of the matrices `pattern[k] * Z`, as one of Z. The pattern holds zeros and ones."""
-        size = self.coupling.size(pattern[:, None])[0]
+        size = self.coupling.seminorm(pattern[:, None])[0]
         return Entrywise(pattern.sum() * self.rho + namespace(size).where(size > 0, size * self.coupling.strength, 0))
 
     def variances(self, cov: Stack) -> Columns:
         """A coupled diagonal moves towards its mean, as far as it can."""
         xp = namespace(cov)
         own = diagonal(cov) + diagonal(self.rho)[None]
-        alone = self.coupling.size(xp.eye(len(cov), dtype=cov.dtype))
+        alone = self.coupling.seminorm(xp.eye(len(cov), dtype=cov.dtype))
         highest = own + alone[:, None] * diagonal(self.coupling.strength)[None]
         moved = xp.clip(own.mean(axis=0, keepdims=True), own, highest)
         return xp.where(moved > 0, moved, highest)
 
-    def shrink(self, stack: Stack) -> Stack:
-        return stacks.on_entries(self.coupling.shrink, self.coupling.survives, stack, self.rho, self.coupling.strength)
+    def prox(self, stack: Stack) -> Stack:
+        return stacks.on_entries(
+            self.coupling.prox, self.coupling.may_be_nonzero, stack, self.rho, self.coupling.strength
+        )
 
     def ties(self, precision: Stack) -> Ties:
         return self.coupling.ties(precision, self.rho)
 
-    def dual_set(self, cov: Stack) -> "Offsets":
-        return Offsets(cov, self)
+    def dual_set(self, cov: Stack) -> "JointDualSet":
+        return JointDualSet(cov, self)
 
     def rescaled(self, scale: Vector) -> "Joint":
         return Joint(self.entrywise.rescaled(scale), self.coupling.with_strength(scaled(self.coupling.strength, scale)))
@@ -151,11 +153,11 @@ class Joint(NamedTuple):
         ties = stop_gradient(self).ties(precision)
 
         def keep(change: Stack) -> Stack:
-            return ties.normal(change) if ties.bend is None else namespace(change).where(ties.support, change, 0)
+            return ties.normal(change) if ties.curvature is None else namespace(change).where(ties.support, change, 0)
 
         def apply(change: Stack) -> Stack:
             image = problem.weighted(sandwich(covariance, change))
-            return image if ties.bend is None else image + ties.bend * (change - ties.normal(change))
+            return image if ties.curvature is None else image + ties.curvature * (change - ties.normal(change))
 
         def precondition(residual: Stack, /) -> Stack:
             return problem.unweighted(sandwich(precision, residual))
@@ -163,29 +165,31 @@ class Joint(NamedTuple):
         def fields(precision: Stack, _: Problem) -> dict[str, Stack]:
             return {"precision": precision, "covariance": jax.vmap(inverse_and_logdet)(precision)[0]}
 
-        if ties.bend is not None:
-            precondition = ties.softened(precondition, problem.unweighted(ties.bend / outer(diagonal(covariance))))
+        if ties.curvature is not None:
+            precondition = ties.adjust_preconditioner(
+                precondition, problem.unweighted(ties.curvature / outer(diagonal(covariance)))
+            )
         return Linearised(unknown, keep, fields, jax.grad(Joint.value, argnums=1), apply, precondition)
 
 
-class Offsets(NamedTuple):
+class JointDualSet(NamedTuple):
     """The dual's feasible set: `cov` plus all that the penalty shrinks to zero."""
 
     cov: Stack
     penalty: Joint
 
     def project(self, dual: Stack) -> Stack:
-        return dual - self.penalty.shrink(dual - self.cov)
+        return dual - self.penalty.prox(dual - self.cov)
 
     def side(self, dual: Stack) -> int:
         """Rounding cannot leave a point short of a limit, as `sparsify` allows for more than that."""
         return 0
 
-    def probe(self, precision: Stack) -> Float[Array, "1 p p"]:
-        """A step so short that it meets only the limits at hand, and so long that rounding does not blur them."""
+    def short_step(self, precision: Stack) -> Float[Array, "1 p p"]:
+        """So short that it meets only the limits at hand, and so long that rounding does not hide them."""
         return epsilon(precision) ** 0.25 * outer(1 / diagonal(precision).mean(axis=0))[None]
 
     def sparsify(self, dual: Stack, precision: Stack) -> Stack:
         """The part of the gradient, `precision`, that the limits stop."""
-        length = self.probe(precision)
-        return symmetric_part(self.penalty.shrink(dual - self.cov + length * precision) / length)
+        length = self.short_step(precision)
+        return symmetric_part(self.penalty.prox(dual - self.cov + length * precision) / length)

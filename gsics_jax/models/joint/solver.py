@@ -1,4 +1,4 @@
-"""The tuned ascent for K matrices. It climbs in `shares * dual`, whose gradient is the precision itself."""
+"""The dual ascent for K matrices. It iterates on `shares * dual`, whose gradient is the precision itself."""
 
 import dataclasses
 from typing import cast
@@ -10,9 +10,9 @@ from ...linalg.basic import (
     Matrix,
     Scalar,
     Vector,
-    balancing_scale,
     diagonal,
     diagonal_matrix,
+    diagonal_scaling,
     epsilon,
     inner,
     namespace,
@@ -27,11 +27,11 @@ from ...linalg.stacks import Columns, Stack
 from ...problem import Problem
 from ...solvers.driver import Guess, Progress, Stop
 from ...solvers.newton import start
-from ...solvers.newton.objective import Face, LogDeterminant, Point
-from ...solvers.newton.stages import Tuned, finish, in_balanced_units
-from .penalty import Joint, Offsets, Ties
+from ...solvers.newton.objective import DualPoint, Face, LogDeterminant
+from ...solvers.newton.stages import Tuned, finish, in_scaled_units
+from .penalty import Joint, JointDualSet, Ties
 
-HOLD = 3.0
+NORMAL_STEPS = 3.0
 """In gradient steps, how hard a direction presses on the flat limits that bind. The limits are not at right angles,
 so without that a projection on a new one would pull the point off the others."""
 
@@ -39,28 +39,30 @@ so without that a projection on a new one would pull the point off the others.""
 @dataclasses.dataclass(frozen=True)
 class _TiedFace(Face):
     ties: Ties
-    push: Stack
+    normal_step: Stack
 
     def keep(self, step: Stack) -> Stack:
         return step - self.ties.normal(step)
 
-    def held(self, direction: Stack) -> Stack:
-        return direction + self.push
+    def add_normal(self, direction: Stack) -> Stack:
+        return direction + self.normal_step
 
 
 @dataclasses.dataclass(frozen=True)
 class _FlatFace(_TiedFace):
-    give: Stack
+    projection_weights: Stack
     """How a move back to the face is shared among tied values: mostly to the matrices whose variances are largest."""
 
     def _onto(self, step: Stack) -> Stack:
-        return step - self.give * self.ties.normal(step)
+        return step - self.projection_weights * self.ties.normal(step)
 
     def weigh(self, gradient: Stack) -> Stack:
         return self._onto(self.scale * gradient)
 
-    def softened(self, precondition: Operator) -> Operator:
-        return lambda residual: self._onto(precondition(residual - self.ties.normal(self.give * residual)))
+    def adjust_preconditioner(self, precondition: Operator) -> Operator:
+        return lambda residual: self._onto(
+            precondition(residual - self.ties.normal(self.projection_weights * residual))
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,16 +75,16 @@ class _RoundFace(_TiedFace):
     def weigh(self, gradient: Stack) -> Stack:
         return self.keep(self.scale * self.keep(gradient))
 
-    def bent(self, step: Stack, image: Stack) -> Stack:
+    def add_curvature(self, step: Stack, image: Stack) -> Stack:
         return image + self.curvature * step
 
-    def softened(self, precondition: Operator) -> Operator:
-        return self.ties.softened(precondition, self.stiffness)
+    def adjust_preconditioner(self, precondition: Operator) -> Operator:
+        return self.ties.adjust_preconditioner(precondition, self.stiffness)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Stacked(LogDeterminant):
-    box: Offsets
+    box: JointDualSet
     units: Columns
     """The K matrices share one scaling of the variables, so each has variances of its own size: about these."""
 
@@ -93,68 +95,78 @@ class _Stacked(LogDeterminant):
     def _invert(self, matrix: Stack) -> tuple[Stack, Scalar]:
         return stacks.each(inverse_and_logdet, matrix)
 
-    def evaluate(self, dual: Stack) -> Point:
+    def evaluate(self, dual: Stack) -> DualPoint:
         precision, logdets = self._invert(dual / self.shares)
-        return Point(dual, precision, self.problem.summed(logdets))
+        return DualPoint(dual, precision, self.problem.summed(logdets))
 
-    def blank(self, dual: Stack) -> Point:
-        return super().blank(dual)._replace(extra=namespace(dual).zeros((), dual.dtype))
+    def outside_domain(self, dual: Stack) -> DualPoint:
+        return super().outside_domain(dual)._replace(extra=namespace(dual).zeros((), dual.dtype))
 
-    def evaluate_shifted(self, dual: Stack, shift: Scalar) -> Point:
+    def evaluate_shifted(self, dual: Stack, shift: Scalar) -> DualPoint:
         return self.evaluate(plus_diagonal(dual, shift * self.units, is_scratch=True))._replace(extra=shift)
 
-    def unshifted(self, point: Point) -> Stack:
+    def unshifted(self, point: DualPoint) -> Stack:
         return plus_diagonal(point.dual, -point.extra * self.units)
 
-    def sparse(self, point: Point) -> Stack:
+    def sparse(self, point: DualPoint) -> Stack:
         return self.box.sparsify(self.unshifted(point), point.precision)
 
-    def least_gain(self, origin: Point, wanted: Scalar) -> Scalar:
+    def least_gain(self, origin: DualPoint, wanted: Scalar) -> Scalar:
         """The projection's rounding moves the point across the limits, where the gradient is not small."""
-        return wanted - 2 * epsilon(wanted) * norm(origin.precision * (abs(origin.dual) + HOLD))
+        return wanted - 2 * epsilon(wanted) * norm(origin.precision * (abs(origin.dual) + NORMAL_STEPS))
 
-    def largest_diagonal(self, point: Point) -> Scalar:
+    def largest_diagonal(self, point: DualPoint) -> Scalar:
         return (diagonal(point.precision) * self.units / self.shares[..., 0]).max()
 
-    def face(self, point: Point) -> Face:
+    def face(self, point: DualPoint) -> Face:
         xp, precision = namespace(point.dual), point.precision
-        sparse, probe = self.sparse(point), self.box.probe(precision)
+        sparse, short_step = self.sparse(point), self.box.short_step(precision)
         ties, rest = self.box.penalty.ties(sparse), precision - sparse
         scale = self.shares * outer(1 / diagonal(precision))
-        hold = HOLD * scale.mean(axis=0, keepdims=True) * sparse
-        if ties.bend is None:
-            give = xp.where(ties.support, scale / ties.normal(scale), 0)
-            return _FlatFace(~ties.support, scale, inner(scale * rest, rest) / 2, ties, probe * rest + hold, give)
-        curvature, push = xp.where(ties.bend > 0, 1 / ties.bend, 0), probe * rest + xp.where(ties.bend == 0, hold, 0)
+        on_limits = NORMAL_STEPS * scale.mean(axis=0, keepdims=True) * sparse
+        if ties.curvature is None:
+            projection_weights = xp.where(ties.support, scale / ties.normal(scale), 0)
+            return _FlatFace(
+                ~ties.support,
+                scale,
+                inner(scale * rest, rest) / 2,
+                ties,
+                short_step * rest + on_limits,
+                projection_weights,
+            )
+        curvature, normal_step = (
+            xp.where(ties.curvature > 0, 1 / ties.curvature, 0),
+            short_step * rest + xp.where(ties.curvature == 0, on_limits, 0),
+        )
         stiffness = curvature * scale
         scale = scale / (1 + stiffness)
-        return _RoundFace(~ties.support, scale, inner(scale * rest, rest) / 2, ties, push, curvature, stiffness)
+        return _RoundFace(~ties.support, scale, inner(scale * rest, rest) / 2, ties, normal_step, curvature, stiffness)
 
-    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+    def curvature(self, point: DualPoint, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         apply, precondition = super().curvature(point, face, is_damped)
         return lambda step: apply(step) / self.shares, lambda residual: precondition(residual) * self.shares
 
     def trace(self, direction: Stack) -> Scalar:
         return inner(diagonal(direction), self.units)
 
-    def suspects(self, point: Point) -> list[tuple[Problem, Matrix]]:
+    def entrywise_relatives(self, point: DualPoint) -> list[tuple[Problem, Matrix]]:
         """The matrix that is nearest to singular may run away alone, or with all the others."""
         xp, inverses = namespace(point.dual), point.precision / self.shares
         worst = xp.argmax((inverses**2 * outer(self.units)).sum(axis=(1, 2)))
         alone = (xp.arange(len(inverses)) == worst).astype(inverses.dtype)
 
         def along(pattern: Columns) -> tuple[Problem, Matrix]:
-            scale = balancing_scale((pattern[:, None] * self.units).sum(axis=0))
+            scale = diagonal_scaling((pattern[:, None] * self.units).sum(axis=0))
             problem = Problem((pattern[:, None, None] * self.box.cov).sum(axis=0), self.box.penalty.along(pattern))
             return problem.rescaled(scale), scaled(inverses[worst], 1 / scale)
 
         return [along(alone), along(xp.ones_like(alone))]
 
 
-def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+def _solve_scaled(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
     xp, penalty = namespace(problem.cov), cast(Joint, problem.penalty)
     variances = cast(Vector, problem.shares)[:, None] * problem.variances
-    landscape = _Stacked(problem.dual_set(), problem, 1 / balancing_scale(variances) ** 2)
+    objective = _Stacked(problem.dual_set(), problem, 1 / diagonal_scaling(variances) ** 2)
 
     def shrunk(cov: Matrix) -> Matrix:
         return start.shrunk(Problem(cov, penalty.entrywise), penalty.entrywise.dual_set(cov))
@@ -162,18 +174,18 @@ def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress:
     target = diagonal_matrix(variances + diagonal(penalty.coupling.strength)[None])
     if guess is not None:
         target = xp.where(start.is_usable(guess), problem.weighted(guess.dual), target)
-    return finish(landscape, stacks.each(shrunk, landscape.box.cov), landscape.box.project(target), stop, progress)
+    return finish(objective, stacks.each(shrunk, objective.box.cov), objective.box.project(target), stop, progress)
 
 
 class TunedJoint(Tuned):
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
         # The ascent's thresholds expect shares near one. Dividing the objective by a power of two is exact.
         shares = cast(Vector, problem.shares)
-        root = balancing_scale(shares.mean())
+        root = diagonal_scaling(shares.mean())
         penalty = problem.penalty.rescaled(namespace(root).zeros_like(problem.rho[0]) + root)
         problem, stop = (
             problem._replace(penalty=penalty, shares=shares * root**2),
             stop._replace(tol=stop.tol * root**2),
         )
-        iterate, _ = in_balanced_units(_solve_balanced, problem, stop, guess, progress)
-        return iterate._replace(gap=iterate.gap / root**2, ceiling=iterate.ceiling / root**2)
+        iterate, _ = in_scaled_units(_solve_scaled, problem, stop, guess, progress)
+        return iterate._replace(gap=iterate.gap / root**2, dual_bound=iterate.dual_bound / root**2)

@@ -45,15 +45,15 @@ class Latent(NamedTuple):
     def value(self, split: Split) -> Scalar:
         return self.entrywise.value(split.sparse) + inner(self.mu, diagonal(split.low_rank))
 
-    def forbids(self, direction: Split) -> Flag:
-        return self.entrywise.forbids(direction.sparse)
+    def is_infinite_at(self, direction: Split) -> Flag:
+        return self.entrywise.is_infinite_at(direction.sparse)
 
-    def room(self, cov: Matrix, dual: Matrix) -> Matrix:
+    def psd_slack(self, cov: Matrix, dual: Matrix) -> Matrix:
         """What must be positive semidefinite."""
         return plus_diagonal(dual - cov, self.mu, is_scratch=True)
 
     def slack(self, cov: Matrix, split: Split, dual: Matrix) -> Scalar:
-        return self.entrywise.slack(cov, split.sparse, dual) + inner(split.low_rank, self.room(cov, dual))
+        return self.entrywise.slack(cov, split.sparse, dual) + inner(split.low_rank, self.psd_slack(cov, dual))
 
     def rounding(self, cov: Matrix, split: Split) -> Scalar:
         return self.entrywise.rounding(cov, split.sparse) + inner(abs(cov), abs(split.low_rank)) / 2

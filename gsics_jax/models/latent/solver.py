@@ -1,8 +1,8 @@
-"""The tuned ascent for hidden factors, inside the method of multipliers.
+"""The dual ascent for hidden factors, inside the method of multipliers.
 
-The dual must stay in the box and keep its `room` positive semidefinite, and the two together have no simple projection.
-So the ascent keeps to the box and pays a quadratic fine for the rest. The fine's gradient is the low-rank matrix, and
-each round starts from the last one's as its multiplier.
+The dual must stay in the box and keep its `psd_slack` positive semidefinite, and the two together have no simple
+projection. So the ascent keeps to the box, and enforces the rest by an augmented Lagrangian. The gradient of the
+augmented term is the low-rank matrix, and each round starts from the last one's as its multiplier.
 """
 
 import dataclasses
@@ -32,23 +32,23 @@ from ...linalg.cg import Operator
 from ...linalg.inverse import log_determinant
 from ...problem import Problem, Split
 from ...solution import Status
-from ...solvers.driver import RUNNING, Guess, Progress, Records, Stop
+from ...solvers.driver import RUNNING, Guess, Progress, StallDetector, Stop
 from ...solvers.newton import first_phase, start
 from ...solvers.newton.ascent import State, ascend, begin
-from ...solvers.newton.objective import Face, LogDeterminant, Point
-from ...solvers.newton.stages import PATIENCE, Tuned, in_balanced_units
+from ...solvers.newton.objective import DualPoint, Face, LogDeterminant
+from ...solvers.newton.stages import PATIENCE, Tuned, in_scaled_units
 from .penalty import Latent
 
-FIRST_FINE = 3.0
-"""The root of the fine's curvature, beside unit variances. A higher one trades rounds for CG steps."""
-FINE_GROWTH, SLOW_ROUND = 2.0, 0.3
-"""The fine grows after a round that leaves more than this share of the violation."""
+FIRST_WEIGHT = 3.0
+"""The root of the augmented Lagrangian's curvature, beside unit variances. A higher one trades rounds for CG steps."""
+WEIGHT_GROWTH, SLOW_ROUND = 2.0, 0.3
+"""The weight grows after a round that leaves more than this share of the violation."""
 AT_ROUNDING, NEAR_ROUNDING = 3, 100
-"""A slow round within the first multiple of the rounding is the last. Within the second, a higher fine adds noise."""
+"""A slow round within the first multiple of the rounding is the last. Within the second, a higher weight adds noise."""
 SETTLED = 0.1
 """A round ends once the ascent has less to gain than this share of what the multiplier's move is worth."""
 IDLE_ROUNDS = 15
-"""The rounds without a record that count as a stall. By then the fine has grown by nine digits."""
+"""The rounds without a record that count as a stall. By then the weight has grown by nine digits."""
 
 
 class LatentGuess(NamedTuple):
@@ -60,44 +60,44 @@ class LatentGuess(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """Of a `Point`, whose `precision` is the sum of the first two."""
+    """Of a `DualPoint`, whose `precision` is the sum of the first two."""
 
     inverse: Matrix
     low_rank: Matrix
     spectrum: spectral.Spectrum
-    """Its positive part is `low_rank`, in the units of the fine."""
+    """Its positive part is `low_rank`, in the units of the augmented term."""
 
 
 @dataclasses.dataclass(frozen=True)
-class _Fined(LogDeterminant):
+class _AugmentedLagrangian(LogDeterminant):
     penalty: Latent
     multiplier: Matrix
-    fine: Scalar
+    weight: Scalar
 
     @property
     def units(self) -> Vector:
-        """The fine is half the square of the violation in these units. The smaller the room, the stiffer it must be."""
-        xp = namespace(self.fine)
-        return xp.sqrt(self.fine / xp.sqrt(self.penalty.mu))
+        """The augmented term is half the squared violation in these units. A smaller `mu` needs a larger term."""
+        xp = namespace(self.weight)
+        return xp.sqrt(self.weight / xp.sqrt(self.penalty.mu))
 
-    def evaluate(self, dual: Matrix) -> Point:
+    def evaluate(self, dual: Matrix) -> DualPoint:
         xp, units, plain = namespace(dual), self.units, super().evaluate(dual)
 
-        def fined() -> Point:
-            room = self.penalty.room(self.problem.cov, dual)
-            spectrum = spectral.eigh(scaled(self.multiplier, 1 / units) - scaled(room, units))
+        def augmented() -> DualPoint:
+            psd_slack = self.penalty.psd_slack(self.problem.cov, dual)
+            spectrum = spectral.eigh(scaled(self.multiplier, 1 / units) - scaled(psd_slack, units))
             factors = spectrum.above_zero()
             low_rank = scaled(factors.compose(factors.values), units)
             value = plain.value - inner(factors.values, factors.values) / 2
-            return Point(dual, plain.precision + low_rank, value, _Parts(plain.precision, low_rank, spectrum))
+            return DualPoint(dual, plain.precision + low_rank, value, _Parts(plain.precision, low_rank, spectrum))
 
-        return loops.choose(xp.isfinite(plain.value), fined, lambda: self.blank(dual))
+        return loops.choose(xp.isfinite(plain.value), augmented, lambda: self.outside_domain(dual))
 
-    def blank(self, dual: Matrix) -> Point:
+    def outside_domain(self, dual: Matrix) -> DualPoint:
         zeros = namespace(dual).zeros_like(dual)
-        return super().blank(dual)._replace(extra=_Parts(zeros, zeros, spectral.Spectrum(zeros[0], zeros)))
+        return super().outside_domain(dual)._replace(extra=_Parts(zeros, zeros, spectral.Spectrum(zeros[0], zeros)))
 
-    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+    def curvature(self, point: DualPoint, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         xp, (inverse, _, spectrum) = namespace(point.dual), point.extra
         spectrum = spectrum._replace(vectors=self.units[:, None] * spectrum.vectors)
         factors = spectrum.above_zero()
@@ -112,22 +112,22 @@ class _Fined(LogDeterminant):
 
         return apply, super().curvature(point, face, is_damped)[1]
 
-    def move(self, point: Point) -> Scalar:
-        """How far the multiplier is to move, in the units of the fine."""
+    def move(self, point: DualPoint) -> Scalar:
+        """How far the multiplier is to move, in the units of the augmented term."""
         return norm(scaled(point.extra.low_rank - self.multiplier, 1 / self.units))
 
-    def is_outdated(self, point: Point, error: Scalar) -> Flag:
-        """A fine that had to grow calls for a closer look, without which `runs_away` could show nothing."""
-        return error < SETTLED * namespace(error).minimum(self.move(point) ** 2, (FIRST_FINE / self.fine) ** 2)
+    def is_outdated(self, point: DualPoint, error: Scalar) -> Flag:
+        """A weight that had to grow calls for a closer look, without which `is_unbounded` could show nothing."""
+        return error < SETTLED * namespace(error).minimum(self.move(point) ** 2, (FIRST_WEIGHT / self.weight) ** 2)
 
-    def sparse(self, point: Point) -> Split:
+    def sparse(self, point: DualPoint) -> Split:
         rank = (point.extra.spectrum.values > 0).sum(dtype="int32")
         return Split(super().sparse(point), point.extra.low_rank, rank)
 
-    def violation(self, point: Point) -> tuple[Scalar, Scalar]:
-        """A bound on the negative eigenvalues of the room as a share of `mu`, and the part of it that is rounding."""
+    def violation(self, point: DualPoint) -> tuple[Scalar, Scalar]:
+        """A bound on the PSD slack's negative eigenvalues as a share of `mu`, and the part of it that is rounding."""
         xp, units, mu = namespace(point.dual), self.units, self.penalty.mu
-        # The room exceeds the multiplier's move, turned round, by the negative part of the spectrum.
+        # The PSD slack exceeds the multiplier's move, turned round, by the negative part of the spectrum.
         bound = norm(scaled(point.extra.low_rank - self.multiplier, 1 / (units**2 * xp.sqrt(mu))))
         of_spectrum = abs(point.extra.spectrum.values).max() / (units**2 * mu).min()
         entries = xp.where(on_diagonal(point.dual), 0, scaled(point.dual, 1 / xp.sqrt(mu)))
@@ -138,106 +138,112 @@ class _Fined(LogDeterminant):
     def feasible(self, dual: Matrix, violation: Scalar) -> Matrix:
         return dual - violation / (1 + violation) * (dual - self.problem.cov)
 
-    def certify(self, point: Point) -> tuple[Split, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Split, Scalar, Scalar]:
         split, (violation, rounding) = self.sparse(point), self.violation(point)
         gap, _ = certificate.local_gap(self.problem, split, self.feasible(point.dual, violation))
         floor = rounding * self.penalty.value(split) + certificate.input_rounding(self.problem, split)
         return split, gap, floor
 
-    def runs_away(self, point: Point) -> Flag:
-        """If the box and the room have no definite matrix in common, the multiplier grows until it shows that."""
+    def is_unbounded(self, point: DualPoint) -> Flag:
+        """If the box and the PSD slack have no definite matrix in common, the multiplier grows until it shows that."""
         split = self.sparse(point)
         # This much on the diagonal makes up for the entries that were dropped, and keeps the direction definite.
         direction = split._replace(sparse=plus_diagonal(split.sparse, norm(point.precision - split.sparse)))
-        return first_phase.costs_nothing(self.problem, direction, self.trace(direction.sparse))
+        return first_phase.is_recession_direction(self.problem, direction, self.trace(direction.sparse))
 
-    def suspects(self, point: Point) -> list[tuple[Problem, Matrix]]:
+    def entrywise_relatives(self, point: DualPoint) -> list[tuple[Problem, Matrix]]:
         return [(Problem(self.problem.cov, self.penalty.entrywise), point.extra.inverse)]
 
 
 class _Round(NamedTuple):
     state: State
-    """Where the last ascent ended, under this `multiplier` and `fine`."""
+    """Where the last ascent ended, under this `multiplier` and `weight`."""
     multiplier: Matrix
-    fine: Scalar
+    weight: Scalar
     progress: Progress
-    records: Records
+    stall: StallDetector
     violation: Scalar
-    needs_higher_fine: Flag
+    needs_higher_weight: Flag
     count: Count
 
 
-def _next_round(first: _Fined, stop: Stop, last: _Round) -> _Round:
+def _next_round(first: _AugmentedLagrangian, stop: Stop, last: _Round) -> _Round:
     xp, is_first = namespace(stop.tol), last.count == 0
     multiplier = xp.where(is_first, last.multiplier, last.state.point.extra.low_rank)
-    fine = xp.where(last.needs_higher_fine, xp.minimum(FINE_GROWTH * last.fine, 1 / epsilon(last.fine)), last.fine)
-    landscape = dataclasses.replace(first, multiplier=multiplier, fine=fine)
+    weight = xp.where(
+        last.needs_higher_weight, xp.minimum(WEIGHT_GROWTH * last.weight, 1 / epsilon(last.weight)), last.weight
+    )
+    objective = dataclasses.replace(first, multiplier=multiplier, weight=weight)
     state = loops.select(is_first, last.state, last.state.reopened())
-    state, progress = ascend(landscape, state, stop, last.progress, patience=PATIENCE, can_shift=True)
+    state, progress = ascend(objective, state, stop, last.progress, patience=PATIENCE, can_shift=True)
 
-    point, (violation, rounding) = state.point, landscape.violation(state.point)
-    _, gap, _ = landscape.certify(point)
+    point, (violation, rounding) = state.point, objective.violation(state.point)
+    _, gap, _ = objective.certify(point)
     is_slow = violation > SLOW_ROUND * last.violation
-    records = last.records.update(-xp.full_like(gap, xp.inf), 0, violation)
+    stall = last.stall.update(-xp.full_like(gap, xp.inf), 0, violation)
     is_at_floor = is_slow & (violation < AT_ROUNDING * rounding)
-    has_climbed = (progress.status <= int(Status.STALLED)) & (state.shift == 0) & (point.value > -xp.inf)
-    progress = progress.resume(has_climbed).end(Status.CONVERGED, (gap <= stop.tol) & (gap < xp.inf))
-    progress = progress.end(Status.NO_SOLUTION, landscape.runs_away(point))
+    is_feasible = (progress.status <= int(Status.STALLED)) & (state.shift == 0) & (point.value > -xp.inf)
+    progress = progress.resume(is_feasible).end(Status.CONVERGED, (gap <= stop.tol) & (gap < xp.inf))
+    progress = progress.end(Status.NO_SOLUTION, objective.is_unbounded(point))
     progress = progress.end(Status.MAX_STEPS, progress.steps >= stop.max_steps)
-    progress = progress.end(Status.STALLED, is_at_floor | (violation == 0) | (records.idle_steps > IDLE_ROUNDS))
+    progress = progress.end(Status.STALLED, is_at_floor | (violation == 0) | (stall.idle_steps > IDLE_ROUNDS))
     return _Round(
         state,
         multiplier,
-        fine,
+        weight,
         progress,
-        records,
+        stall,
         violation,
         is_slow & (violation > NEAR_ROUNDING * rounding),
         last.count + 1,
     )
 
 
-def _conclude(landscape: _Fined, last: _Round) -> Iterate:
-    xp, problem, progress = namespace(last.fine), landscape.problem, last.progress
-    point = last.state.point._replace(dual=landscape.box.project(symmetric_part(last.state.point.dual)))
-    split, (bound, rounding) = landscape.sparse(point), landscape.violation(point)
+def _conclude(objective: _AugmentedLagrangian, last: _Round) -> Iterate:
+    xp, problem, progress = namespace(last.weight), objective.problem, last.progress
+    point = last.state.point._replace(dual=objective.box.project(symmetric_part(last.state.point.dual)))
+    split, (bound, rounding) = objective.sparse(point), objective.violation(point)
     infinity = xp.full_like(bound, xp.inf)
 
     def measured() -> tuple[Matrix, Scalar]:
         """Short of the optimum the bound is loose, and only the two objectives give a finite gap."""
-        room = scaled(landscape.penalty.room(problem.cov, point.dual), 1 / xp.sqrt(landscape.penalty.mu))
-        dual = landscape.feasible(point.dual, xp.maximum(-spectral.eigh(room).values[0], 0) + rounding)
-        ceiling = certificate.raised_ceiling(-log_determinant(dual) - problem.size, dual, point.precision)
-        return dual, xp.fmin(ceiling, infinity)
+        psd_slack = scaled(objective.penalty.psd_slack(problem.cov, point.dual), 1 / xp.sqrt(objective.penalty.mu))
+        dual = objective.feasible(point.dual, xp.maximum(-spectral.eigh(psd_slack).values[0], 0) + rounding)
+        dual_bound = certificate.rounded_up_bound(-log_determinant(dual) - problem.size, dual, point.precision)
+        return dual, xp.fmin(dual_bound, infinity)
 
-    dual, ceiling = loops.cond(
-        progress.is_at(Status.CONVERGED), lambda: (landscape.feasible(point.dual, bound), infinity), measured
+    dual, dual_bound = loops.cond(
+        progress.is_at(Status.CONVERGED), lambda: (objective.feasible(point.dual, bound), infinity), measured
     )
     is_feasible = (last.state.shift == 0) & (point.value > -xp.inf)
     gap = xp.where(is_feasible, certificate.local_gap(problem, split, dual)[0], xp.inf)
     stats = last.state.counters | {"rounds": last.count}
-    return Iterate(split, dual, gap, ceiling, progress.status, progress.steps, stats)
+    return Iterate(split, dual, gap, dual_bound, progress.status, progress.steps, stats)
 
 
-def _solve_balanced(
+def _solve_scaled(
     problem: Problem, stop: Stop, guess: LatentGuess | None, progress: Progress
 ) -> tuple[Iterate, Progress]:
     xp, box, penalty = namespace(problem.cov), problem.dual_set(), problem.penalty
     assert isinstance(penalty, Latent)
-    multiplier, fine = xp.zeros_like(problem.cov), xp.full_like(stop.tol, FIRST_FINE)
+    multiplier, weight = xp.zeros_like(problem.cov), xp.full_like(stop.tol, FIRST_WEIGHT)
     if guess is not None:
         multiplier = xp.where(xp.isfinite(guess.low_rank), guess.low_rank, 0)
     base = start.shrunk(problem, box)
     target = start.adapted(problem, box, guess and guess.plain, lambda: base)
-    landscape = _Fined(box, problem, penalty, multiplier, fine)
-    state, infinity = begin(landscape, base, target), xp.full_like(fine, xp.inf)
-    first = _Round(state, multiplier, fine, progress, Records.begin(fine), infinity, xp.bool_(False), xp.int32(0))
-    last = loops.while_loop(
-        lambda last: last.progress.status == RUNNING, lambda last: _next_round(landscape, stop, last), first
+    objective = _AugmentedLagrangian(box, problem, penalty, multiplier, weight)
+    state, infinity = begin(objective, base, target), xp.full_like(weight, xp.inf)
+    first = _Round(
+        state, multiplier, weight, progress, StallDetector.begin(weight), infinity, xp.bool_(False), xp.int32(0)
     )
-    return _conclude(dataclasses.replace(landscape, multiplier=last.multiplier, fine=last.fine), last), last.progress
+    last = loops.while_loop(
+        lambda last: last.progress.status == RUNNING, lambda last: _next_round(objective, stop, last), first
+    )
+    return _conclude(
+        dataclasses.replace(objective, multiplier=last.multiplier, weight=last.weight), last
+    ), last.progress
 
 
 class TunedLatent(Tuned):
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
-        return in_balanced_units(_solve_balanced, problem, stop, guess, progress)[0]
+        return in_scaled_units(_solve_scaled, problem, stop, guess, progress)[0]

@@ -1,4 +1,4 @@
-"""Projected ascent on the dual: the loop body of the tuned method.
+"""Projected ascent on the dual: the loop body of the default solver.
 
 Each step searches along one direction and prepares the next. The first step looks for a starting point in the same
 way, so the program holds a single factorisation.
@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from ...linalg import loops
 from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, epsilon, inner, namespace
-from ..driver import COUNTERS, Progress, Records, Report, Stop, drive
+from ..driver import COUNTERS, Progress, Report, StallDetector, Stop, drive
 from . import first_phase
-from .directions import MOST_LONG_SOLVES, Switch, newton_step, scaled_step
-from .objective import Landscape, LogDeterminant, Point
+from .directions import MOST_LONG_SOLVES, NewtonBudget, newton_step, scaled_step
+from .objective import DualObjective, DualPoint, LogDeterminant
 
 SUFFICIENT_GAIN = 1e-4
 """Armijo's share of the gain that the slope predicts."""
@@ -26,10 +26,10 @@ NEARLY_LINEAR = 0.01
 FIRST_LENGTH, LENGTH_GROWTH = 0.5, 4
 """Of a gradient step with no curvature to go by. A flat stretch shows none, and only longer steps get across it."""
 LEAST_DROP = 1e-3
-"""If the shift can fall by less than this share of the room that it has, rounding bars the way."""
+"""If the shift can fall by less than this share of what the dual allows, rounding bars the way."""
 SUDDEN_FALL = 1e-2
 """A step that cuts the error to this share may have beaten the estimate of the gap, so it gets a certificate."""
-HOPE = 0.8
+SAFETY_FACTOR = 0.8
 """The next certificate comes a little early, since one too many costs less than a step too many."""
 AT_FLOOR = 1.1
 """A gap within this factor of its rounding allowance cannot be improved on."""
@@ -40,7 +40,7 @@ OVERSHOOT = 1e-6
 
 
 class State(NamedTuple):
-    point: Point
+    point: DualPoint
     free: Mask
     direction: Matrix
     gradient_length: Scalar
@@ -52,23 +52,23 @@ class State(NamedTuple):
     """Learnt from each certificate, to predict when the next is worth its cost."""
     gap: Scalar
     """Certified if the ascent converged, and otherwise an estimate."""
-    switch: Switch
-    records: Records
+    budget: NewtonBudget
+    stall: StallDetector
     counters: dict[str, Count]
 
     def reopened(self) -> "State":
-        """To go on from the same place in a landscape that has changed a little."""
+        """To go on from the same place in an objective that has changed a little."""
         xp = namespace(self.shift)
         return self._replace(
             point=self.point._replace(value=xp.full_like(self.shift, -xp.inf)),
             direction=xp.zeros_like(self.direction),
             gap_per_error=xp.full_like(self.shift, 1),
-            switch=self.switch._replace(promised_gain=xp.zeros_like(self.shift), was_capped=xp.bool_(False)),
+            budget=self.budget._replace(promised_gain=xp.zeros_like(self.shift), was_capped=xp.bool_(False)),
         )
 
 
 class _Trial(NamedTuple):
-    point: Point
+    point: DualPoint
     length: Scalar
     shift: Scalar
     gain: Scalar
@@ -80,7 +80,7 @@ def no_work(like: Matrix) -> dict[str, Count]:
     return dict.fromkeys(COUNTERS, namespace(like).int32(0))
 
 
-def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
+def _line_search(objective: DualObjective, state: State, can_shift: bool) -> _Trial:
     """Shorten the step until it gains. Before the start, fall back to the base point, then raise its diagonal."""
     xp = namespace(state.shift)
     origin = state.point
@@ -90,22 +90,22 @@ def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
         length = xp.where(has_started, BACKTRACK, xp.where(last.length > SHORTEST_START, 0.5, 0)) * last.length
         # The last trial stays at the origin, so a search that fails still ends on a valid point.
         length = xp.where(last.count == 0, 1, xp.where(last.count == MOST_TRIALS - 1, 0, length))
-        dual, shift = landscape.box.project(landscape.unshifted(origin) + length * state.direction), state.shift
+        dual, shift = objective.box.project(objective.unshifted(origin) + length * state.direction), state.shift
         if can_shift:
-            assert isinstance(landscape, LogDeterminant)
+            assert isinstance(objective, LogDeterminant)
             raised = xp.maximum(first_phase.SHIFT_GROWTH * last.shift, first_phase.FIRST_SHIFT)
             shift = xp.where(~has_started & (last.length == 0), raised, shift - length * state.drop)
-            point = landscape.evaluate_shifted(dual, shift)
+            point = objective.evaluate_shifted(dual, shift)
         else:
-            point = landscape.evaluate(dual)
+            point = objective.evaluate(dual)
 
         moved, gain = point.dual - origin.dual, point.value - origin.value
         slope, end_slope = inner(origin.precision, moved), inner(point.precision, moved)
         # The slopes give a short step's gain without the cancellation in the difference of values.
         gain = xp.where(abs(slope - end_slope) < NEARLY_LINEAR, (slope + end_slope) / 2, gain)
-        has_gained = gain >= landscape.least_gain(origin, SUFFICIENT_GAIN * xp.maximum(slope, 0))
+        has_gained = gain >= objective.least_gain(origin, SUFFICIENT_GAIN * xp.maximum(slope, 0))
         is_good = xp.where(
-            has_started & (state.drop == 0), has_gained, landscape.is_safe_start(point, ~has_started & (length == 0))
+            has_started & (state.drop == 0), has_gained, objective.is_safe_start(point, ~has_started & (length == 0))
         )
         return _Trial(point, length, shift, gain, xp.isfinite(point.value) & is_good, last.count + 1)
 
@@ -113,62 +113,64 @@ def _line_search(landscape: Landscape, state: State, can_shift: bool) -> _Trial:
         return ~last.is_accepted & (last.count < MOST_TRIALS) & (can_shift | (last.length > 0))
 
     zero = xp.zeros_like(state.shift)
-    nothing = _Trial(landscape.blank(xp.zeros_like(origin.dual)), zero + 1, zero, zero, xp.bool_(False), xp.int32(0))
+    nothing = _Trial(
+        objective.outside_domain(xp.zeros_like(origin.dual)), zero + 1, zero, zero, xp.bool_(False), xp.int32(0)
+    )
     trial = loops.do_while(keep_trying, attempt, nothing)
     is_valid = trial.is_accepted | has_started
     point = trial.point._replace(value=xp.where(is_valid, trial.point.value, -xp.inf))
     return trial._replace(point=point, is_accepted=trial.is_accepted & ((trial.length > 0) | ~has_started))
 
 
-def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, state: State) -> tuple[State, Report]:
+def _step(objective: DualObjective, tol: Scalar, patience: int, can_shift: bool, state: State) -> tuple[State, Report]:
     xp = namespace(tol)
     previous = state.point
     is_setup = previous.value == -xp.inf
     is_restart = is_setup | (state.drop > 0)
-    trial = _line_search(landscape, state, can_shift)
+    trial = _line_search(objective, state, can_shift)
     point, shift = trial.point, trial.shift
 
-    face, size = landscape.face(point), landscape.problem.variable_count
+    face, size = objective.face(point), objective.problem.variable_count
     free, error = face.free, face.error
-    records = loops.select(is_restart, Records.begin(shift), state.records)
-    records = records.update(point.value, 8 * epsilon(shift) * size, error)
+    stall = loops.select(is_restart, StallDetector.begin(shift), state.stall)
+    stall = stall.update(point.value, 8 * epsilon(shift) * size, error)
 
     is_feasible = trial.is_accepted & (shift == 0)
     estimate = error * state.gap_per_error
-    is_due = is_feasible & ((estimate <= tol) | (error < SUDDEN_FALL * state.records.lowest_error) & ~is_restart)
+    is_due = is_feasible & ((estimate <= tol) | (error < SUDDEN_FALL * state.stall.lowest_error) & ~is_restart)
     unshifted = xp.zeros_like(shift), xp.bool_(False)
-    checks: list[Any] = [(is_due, lambda: landscape.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))]
+    checks: list[Any] = [(is_due, lambda: objective.certify(point)[1:], lambda: (estimate, xp.zeros_like(tol)))]
     if can_shift:
-        assert isinstance(landscape, LogDeterminant)
-        checks.append((shift > 0, lambda: first_phase.inspect(landscape, point, shift), lambda: unshifted))
+        assert isinstance(objective, LogDeterminant)
+        checks.append((shift > 0, lambda: first_phase.inspect(objective, point, shift), lambda: unshifted))
     (gap, floor), (drop, is_unbounded), *_ = *loops.when_seldom(*checks), unshifted
     is_tight = (tol <= TIGHT_TOL * size) & (tol.dtype == xp.float64)
     may_end = is_due & ~(is_tight & (error > OVERSHOOT * xp.maximum(tol, floor)))
-    is_done = (may_end & (gap <= tol) & (gap < xp.inf)) | (is_feasible & landscape.is_outdated(point, error))
+    is_done = (may_end & (gap <= tol) & (gap < xp.inf)) | (is_feasible & objective.is_outdated(point, error))
     is_at_floor = (may_end & (floor > tol) & (gap < AT_FLOOR * floor)) | (is_feasible & (error == 0))
     gap_per_error = xp.where(
-        is_due & (gap > tol) & (error > 0), HOPE * xp.fmin(gap - floor, 1) / error, state.gap_per_error
+        is_due & (gap > tol) & (error > 0), SAFETY_FACTOR * xp.fmin(gap - floor, 1) / error, state.gap_per_error
     )
-    is_stuck = ~trial.is_accepted | is_at_floor | (records.idle_steps > patience)
+    is_stuck = ~trial.is_accepted | is_at_floor | (stall.idle_steps > patience)
     is_stuck |= (state.drop > 0) & (trial.length < LEAST_DROP)
-    is_stuck |= state.switch.long_solves > MOST_LONG_SOLVES
+    is_stuck |= state.budget.long_solves > MOST_LONG_SOLVES
 
-    switch = state.switch.review(xp.where(trial.length == 1, trial.gain, 0))
-    is_newton = ~(is_done | is_stuck) & (state.drop + drop == 0) & switch.wants_newton(free, state.free)
+    budget = state.budget.review(xp.where(trial.length == 1, trial.gain, 0))
+    is_newton = ~(is_done | is_stuck) & (state.drop + drop == 0) & budget.wants_newton(free, state.free)
     length = xp.where(
         is_restart, FIRST_LENGTH, state.gradient_length * xp.where(trial.length == 1, LENGTH_GROWTH, trial.length)
     )
 
     def newton():
-        cap = xp.where(is_newton, switch.cg_cap, 0)  # Under `vmap` this branch runs for every member.
+        cap = xp.where(is_newton, budget.cg_cap, 0)  # Under `vmap` this branch runs for every member.
         gap_left = tol / (error * gap_per_error)
-        direction, cg_steps = newton_step(landscape, point, face, gap_left, cap, switch.is_damped)
-        return face.held(direction), state.gradient_length, inner(point.precision, direction) / 2, cg_steps
+        direction, cg_steps = newton_step(objective, point, face, gap_left, cap, budget.is_damped)
+        return face.add_normal(direction), state.gradient_length, inner(point.precision, direction) / 2, cg_steps
 
     def gradient():
         moved = xp.where(is_restart, 0, point.dual - previous.dual)
         direction, kept = scaled_step(point, face, moved, previous.precision - point.precision, length)
-        return xp.where(drop > 0, 0, face.held(direction)), kept, xp.zeros_like(length), xp.int32(0)
+        return xp.where(drop > 0, 0, face.add_normal(direction)), kept, xp.zeros_like(length), xp.int32(0)
 
     direction, length, promised_gain, cg_steps = loops.when(is_newton, newton, gradient)
     work = {"evaluations": trial.count, "newton_steps": is_newton.astype(xp.int32), "cg_steps": cg_steps}
@@ -181,21 +183,21 @@ def _step(landscape: Landscape, tol: Scalar, patience: int, can_shift: bool, sta
         drop=drop,
         gap_per_error=gap_per_error,
         gap=gap,
-        switch=switch._replace(promised_gain=promised_gain, was_capped=cg_steps == switch.cg_cap),
-        records=records,
+        budget=budget._replace(promised_gain=promised_gain, was_capped=cg_steps == budget.cg_cap),
+        stall=stall,
         counters={name: count + work.get(name, 0) for name, count in state.counters.items()},
     )
     return state, Report(gap, is_done, is_stuck, is_unbounded, is_setup)
 
 
-def begin(landscape: Landscape, base: Matrix, target: Matrix) -> State:
+def begin(objective: DualObjective, base: Matrix, target: Matrix) -> State:
     """To start as near `target` on the way from `base` as the domain allows."""
     xp = namespace(base)
     zero = xp.zeros((), base.dtype)
     # Overshoot the limits, so that rounding cannot leave an entry of `target` just short of one.
-    overshoot = 4 * epsilon(base) * landscape.box.side(target) * (abs(target) + abs(base))
+    overshoot = 4 * epsilon(base) * objective.box.side(target) * (abs(target) + abs(base))
     return State(
-        point=landscape.blank(base),
+        point=objective.outside_domain(base),
         free=xp.ones(base.shape, bool),
         direction=target - base + overshoot,
         gradient_length=zero + 1,
@@ -203,14 +205,14 @@ def begin(landscape: Landscape, base: Matrix, target: Matrix) -> State:
         drop=zero,
         gap_per_error=zero + 1,
         gap=zero + xp.inf,
-        switch=Switch.begin(base),
-        records=Records.begin(base),
+        budget=NewtonBudget.begin(base),
+        stall=StallDetector.begin(base),
         counters=no_work(base),
     )
 
 
 def ascend(
-    landscape: Landscape, state: State, stop: Stop, progress: Progress, *, patience: int, can_shift: bool = False
+    objective: DualObjective, state: State, stop: Stop, progress: Progress, *, patience: int, can_shift: bool = False
 ) -> tuple[State, Progress]:
     tol = stop.tol.astype(state.shift.dtype)
-    return drive(lambda state: _step(landscape, tol, patience, can_shift, state), state, progress, stop.max_steps)
+    return drive(lambda state: _step(objective, tol, patience, can_shift, state), state, progress, stop.max_steps)

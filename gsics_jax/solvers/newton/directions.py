@@ -1,10 +1,10 @@
-"""The two search directions of the tuned method, and the rule that chooses between them."""
+"""The two search directions of the default solver, and the rule that chooses between them."""
 
 from typing import NamedTuple
 
 from ...linalg.basic import Count, Flag, Mask, Matrix, Scalar, inner, namespace, share_true, symmetric_part
 from ...linalg.cg import conjugate_gradient
-from .objective import Face, Landscape, Point
+from .objective import DualObjective, DualPoint, Face
 
 SETTLED_SHARE = 0.04
 """Newton steps begin once a step changes less than this share of the binding entries."""
@@ -35,14 +35,14 @@ MOST_LENGTH_GROWTH = 1e3
 
 
 def scaled_step(
-    point: Point, face: Face, moved: Matrix, gradient_drop: Matrix, length: Scalar
+    point: DualPoint, face: Face, moved: Matrix, gradient_drop: Matrix, length: Scalar
 ) -> tuple[Matrix, Scalar]:
     """The gradient over `X_ii X_jj` with a Barzilai-Borwein length, corrected by the last step as in L-BFGS.
 
     Returns the direction and the length, which is kept for steps that give no curvature.
     """
     xp, moved = namespace(length), face.keep(moved)
-    gradient_drop = face.bent(moved, gradient_drop)
+    gradient_drop = face.add_curvature(moved, gradient_drop)
     curvature = inner(moved, gradient_drop)
     scaled_drop = face.weigh(gradient_drop)
     drop_size, overlap = inner(scaled_drop, gradient_drop), inner(scaled_drop, point.precision)
@@ -54,12 +54,12 @@ def scaled_step(
 
 
 def newton_step(
-    landscape: Landscape, point: Point, face: Face, gap_left: Scalar, cap: Count, is_damped: Flag
+    objective: DualObjective, point: DualPoint, face: Face, gap_left: Scalar, cap: Count, is_damped: Flag
 ) -> tuple[Matrix, Count]:
     """`gap_left` is the share of the present gap that `tol` allows. In float32, CG stops when that much would do."""
     xp, error = namespace(face.error), face.error
-    apply, precondition = landscape.curvature(point, face, is_damped)
-    precondition = face.softened(precondition)
+    apply, precondition = objective.curvature(point, face, is_damped)
+    precondition = face.adjust_preconditioner(precondition)
     # Close to the optimum the model is exact, and a step can be worth many digits.
     rtol = xp.clip(FORCING * xp.sqrt(xp.sqrt(error)), *CG_RTOLS)
     # Undamped, the preconditioner overrates some residuals, and CG would stop once it had removed just those.
@@ -67,7 +67,7 @@ def newton_step(
     if error.dtype == xp.float32:
         rtol = xp.fmax(rtol, xp.minimum(xp.sqrt(gap_left), LOOSEST_RTOL))
     result = conjugate_gradient(
-        lambda step: face.keep(face.bent(step, apply(step))),
+        lambda step: face.keep(face.add_curvature(step, apply(step))),
         lambda residual: face.keep(precondition(residual)),
         face.keep(point.precision),
         rtol,
@@ -76,7 +76,7 @@ def newton_step(
     return symmetric_part(result.solution), result.steps
 
 
-class Switch(NamedTuple):
+class NewtonBudget(NamedTuple):
     """Lets Newton steps have as much work as their results justify."""
 
     cg_cap: Count
@@ -92,11 +92,11 @@ class Switch(NamedTuple):
         return self.long_solves % 2 == 0
 
     @classmethod
-    def begin(cls, like: Matrix) -> "Switch":
+    def begin(cls, like: Matrix) -> "NewtonBudget":
         xp = namespace(like)
         return cls(xp.int32(FEWEST_CG_STEPS), xp.int32(0), xp.zeros((), like.dtype), xp.bool_(False), xp.int32(0))
 
-    def review(self, gain: Scalar) -> "Switch":
+    def review(self, gain: Scalar) -> "NewtonBudget":
         xp = namespace(gain)
         was_newton = self.promised_gain > 0
         fell_short = was_newton & (gain < POOR_GAIN * self.promised_gain)

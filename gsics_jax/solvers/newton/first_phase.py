@@ -1,7 +1,7 @@
 """Finding a positive definite dual when no obvious one exists, or evidence that there is none.
 
-The dual's diagonal is raised by a shift, which falls to zero as the ascent makes room. If it cannot, the precision
-grows along a direction Z that costs nothing, `<cov, Z> + penalty(Z) <= 0`, and the objective is unbounded.
+The dual's diagonal is raised by a shift, which falls to zero as the ascent moves inwards. If it cannot, the precision
+grows along a direction Z of recession, `<cov, Z> + penalty(Z) <= 0`, and the objective is unbounded.
 """
 
 from typing import cast
@@ -11,59 +11,59 @@ from ...linalg import loops
 from ...linalg.basic import Flag, Mask, Matrix, Scalar, Vector, diagonal, inner, matmul, namespace, norm, outer, row_of
 from ...models.l1 import Entrywise
 from ...problem import Primal, Problem, whole
-from .objective import LogDeterminant, Point, singular_level
+from .objective import DualPoint, LogDeterminant, singular_level
 
 FIRST_SHIFT = 0.1
 """Beside unit variances. It is enough for any singular `cov`, and leaves the dual well conditioned."""
 SHIFT_GROWTH = 8.0
 """Each failed shift costs a factorisation, and one that is too large only a step or two."""
-SUSPICIOUS_SHIFT = 1e-2
+CLIQUE_SEARCH_SHIFT = 1e-2
 """A shift that has come down this far without reaching zero is worth the search for a singular clique."""
 CENTRED = 0.9
 """A squared mismatch below one shows that the sparse precision is positive definite."""
 NOISE_LEVEL = 1e-4
 """What three power iterations leave of the other directions in a unit vector that dominates."""
-ROOM_USED = 0.8
+DROP_SHARE = 0.8
 """The share of the dual's smallest eigenvalue that one drop of the shift takes."""
 
 
-def _heaviest_row(precision: Matrix) -> Vector:
+def _dominant_row(precision: Matrix) -> Vector:
     return row_of(precision, namespace(precision).argmax(diagonal(precision)))
 
 
 def _leading_direction(precision: Matrix) -> tuple[Vector, Scalar]:
-    """A few power iterations from the heaviest column."""
-    vector = _heaviest_row(precision)
+    """A few power iterations from the largest column."""
+    vector = _dominant_row(precision)
     for _ in range(3):
         vector = matmul(precision, vector / norm(vector))
     length = norm(vector)
     return vector / length, length
 
 
-def costs_nothing(problem: Problem, direction: Primal, trace: Scalar) -> Flag:
+def is_recession_direction(problem: Problem, direction: Primal, trace: Scalar) -> Flag:
     """Whether a positive semidefinite direction shows that the objective is unbounded."""
-    cov, charge = problem.weighted(problem.cov), problem.penalty.value(direction)
+    cov, penalty_value = problem.weighted(problem.cov), problem.penalty.value(direction)
     rounding = singular_level(cov) * trace
-    cost = inner(cov, whole(direction)) + charge
+    cost = inner(cov, whole(direction)) + penalty_value
     # A cost within rounding of zero counts only if no penalty, however small, could be what keeps it positive.
-    error = rounding + singular_level(cov) * (inner(abs(cov), abs(whole(direction))) + charge)
-    return ~problem.penalty.forbids(direction) & ((cost < -error) | ((charge == 0) & (cost <= rounding)))
+    error = rounding + singular_level(cov) * (inner(abs(cov), abs(whole(direction))) + penalty_value)
+    return ~problem.penalty.is_infinite_at(direction) & ((cost < -error) | ((penalty_value == 0) & (cost <= rounding)))
 
 
-def _without_noise(vector: Vector, is_charged: Mask) -> Vector:
-    return namespace(vector).where((abs(vector) < NOISE_LEVEL) & is_charged.any(axis=1), 0, vector)
+def _without_noise(vector: Vector, is_penalised: Mask) -> Vector:
+    return namespace(vector).where((abs(vector) < NOISE_LEVEL) & is_penalised.any(axis=1), 0, vector)
 
 
 def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -> Flag:
-    """Whether `cov` is singular on a set of variables with no penalty among them, grown round the heaviest one.
+    """Whether `cov` is singular on a set of variables with no penalty among them, grown round the largest one.
 
     Such sets overlap along a band, and their null vectors then blend into a direction that is never quite free.
     """
     xp = namespace(precision)
     cov, (rho, signs) = problem.cov, cast(Entrywise, problem.penalty)
-    weights, level = abs(_heaviest_row(precision)), singular_level(cov)
+    weights, level = abs(_dominant_row(precision)), singular_level(cov)
 
-    def take_heaviest(carry):
+    def take_largest(carry):
         """Row i of `residuals` is variable i less its regression on those taken, and `rest` is their covariance."""
         rest, residuals, candidates, *_ = carry
         taken = xp.argmax(xp.where(candidates, weights, -1))
@@ -77,24 +77,24 @@ def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -
 
     identity, one = xp.eye(len(cov), dtype=cov.dtype), xp.ones((), cov.dtype)
     start = (cov, identity, (diagonal(rho) == 0) & is_wanted, one, identity[0])
-    *_, bound, null = loops.while_loop(lambda carry: carry[2].any() & (carry[3] > level), take_heaviest, start)
+    *_, bound, null = loops.while_loop(lambda carry: carry[2].any() & (carry[3] > level), take_largest, start)
     if signs is None:
         return bound <= level
     null = _without_noise(null / norm(null), signs != 0)
-    return (bound <= level) & costs_nothing(problem, outer(null), one)
+    return (bound <= level) & is_recession_direction(problem, outer(null), one)
 
 
-def inspect(landscape: LogDeterminant, point: Point, shift: Scalar) -> tuple[Scalar, Flag]:
+def inspect(objective: LogDeterminant, point: DualPoint, shift: Scalar) -> tuple[Scalar, Flag]:
     """How far to lower the shift now, and whether the problem has been shown to have no solution."""
-    xp, problem, sparse, eigenvalues = namespace(shift), landscape.problem, landscape.sparse(point), []
-    squared, error = problem.each(certificate.squared_mismatch, whole(sparse), landscape.dual(point))
+    xp, problem, sparse, eigenvalues = namespace(shift), objective.problem, objective.sparse(point), []
+    squared, error = problem.each(certificate.squared_mismatch, whole(sparse), objective.dual(point))
     is_centred = (squared + error).max() < CENTRED
-    is_unbounded = is_centred & costs_nothing(problem, sparse, landscape.trace(whole(sparse)))
-    for problem, precision in landscape.suspects(point):
+    is_unbounded = is_centred & is_recession_direction(problem, sparse, objective.trace(whole(sparse)))
+    for problem, precision in objective.entrywise_relatives(point):
         vector, largest = _leading_direction(precision)
         trimmed = _without_noise(vector, ~cast(Entrywise, problem.penalty).is_free)
-        is_unbounded |= costs_nothing(problem, outer(trimmed), inner(trimmed, trimmed))
-        is_unbounded |= _has_singular_clique(problem, precision, (shift > 0) & (shift < SUSPICIOUS_SHIFT))
+        is_unbounded |= is_recession_direction(problem, outer(trimmed), inner(trimmed, trimmed))
+        is_unbounded |= _has_singular_clique(problem, precision, (shift > 0) & (shift < CLIQUE_SEARCH_SHIFT))
         eigenvalues.append(largest)
-    room = ROOM_USED / eigenvalues[0]
-    return xp.where(room >= shift, shift, xp.where(is_centred, room, 0)), is_unbounded
+    drop = DROP_SHARE / eigenvalues[0]
+    return xp.where(drop >= shift, shift, xp.where(is_centred, drop, 0)), is_unbounded

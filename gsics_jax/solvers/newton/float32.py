@@ -1,6 +1,6 @@
-"""The landscapes for a float32 answer. docs/method.md derives their gaps.
+"""The dual objectives for a float32 answer. docs/method.md derives their gaps.
 
-A float32 `W = cov + offset` keeps few digits of a small offset, and its inverse fewer still. So these climb in the
+A float32 `W = cov + offset` keeps few digits of a small offset, and its inverse fewer still. So these iterate on the
 offset, refine the precision against an accurate residual, and prove a gap in which rounding enters only squared.
 """
 
@@ -26,7 +26,7 @@ from ...linalg.basic import (
 )
 from ...models.l1 import Box, finite_part
 from ...problem import Problem
-from .objective import Clipped, Landscape, LogDeterminant, Point
+from .objective import Clipped, DualObjective, DualPoint, LogDeterminant
 
 REFINE_FROM = 10
 """Beside unit variances, a precision whose diagonal is below this is accurate enough as it comes."""
@@ -43,8 +43,8 @@ FAR_OFF = 30
 
 
 @dataclasses.dataclass(frozen=True)
-class _Offset(Landscape):
-    """`Point.dual` and `box` are measured from `origin`."""
+class _Offset(DualObjective):
+    """`DualPoint.dual` and `box` are measured from `origin`."""
 
     origin: Matrix
     tol: Scalar
@@ -57,7 +57,7 @@ class _Offset(Landscape):
     def placed(self, dual: Matrix, box: Box) -> Matrix:
         return self.box.snap(dual - self.origin, box.side(dual))
 
-    def dual(self, point: Point) -> Matrix:
+    def dual(self, point: DualPoint) -> Matrix:
         return self.origin + point.dual
 
     def _residual(self, offset: Matrix, right: Matrix, target: Matrix) -> Matrix:
@@ -65,12 +65,12 @@ class _Offset(Landscape):
         rounded = self.origin + offset
         return accurate.residual(rounded, right, target) + matmul(offset - (rounded - self.origin), right)
 
-    def _uncertainty(self, point: Point) -> Scalar:
+    def _uncertainty(self, point: DualPoint) -> Scalar:
         """How far from `dual`, in norm, a matrix can be that is on its limits for the data before their rounding."""
         dual = self.dual(point)
         return 0.51 * epsilon(dual) * norm(abs(self.problem.cov) + abs(dual - self.problem.cov))
 
-    def _outward(self, point: Point, precision: Matrix) -> Matrix:
+    def _outward(self, point: DualPoint, precision: Matrix) -> Matrix:
         """Just past the limits on the support, so that clipping in any wider dtype puts it exactly on them."""
         xp, cov, rho = namespace(precision), self.problem.cov, finite_part(self.problem.rho)
         penalty: Any = self.problem.penalty
@@ -81,7 +81,7 @@ class _Offset(Landscape):
         beyond = limit + (lost + side * epsilon(cov) / 2 * (abs(cov) + rho + abs(limit)))
         return xp.where((precision != 0) & (side != 0) & ~penalty.is_free, beyond, self.dual(point))
 
-    def _inward(self, point: Point, precision: Matrix) -> Matrix:
+    def _inward(self, point: DualPoint, precision: Matrix) -> Matrix:
         return self.problem.dual_set().snap(self.dual(point), precision)
 
     def _needs_outward(self, precision: Matrix) -> Flag:
@@ -90,7 +90,7 @@ class _Offset(Landscape):
 
 
 class RefinedLogDeterminant(_Offset, LogDeterminant):
-    def evaluate(self, dual: Matrix) -> Point:
+    def evaluate(self, dual: Matrix) -> DualPoint:
         xp = namespace(dual)
         precision, logdet = self._invert(self.origin + dual)
         identity, largest = xp.eye(len(dual), dtype=dual.dtype), diagonal(precision).max()
@@ -106,17 +106,19 @@ class RefinedLogDeterminant(_Offset, LogDeterminant):
 
         start = (precision, xp.where(largest > REFINE_FROM, xp.full_like(largest, 1), 0), xp.int32(0))
         precision, error, _ = loops.while_loop(is_rough, refine, start)
-        return Point(dual, precision, xp.where(error < LOST, logdet, xp.nan))
+        return DualPoint(dual, precision, xp.where(error < LOST, logdet, xp.nan))
 
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Matrix, Scalar, Scalar]:
         xp, sparse = namespace(point.dual), self.sparse(point)
 
         def second_order() -> tuple[Scalar, Scalar]:
             residual = self._residual(point.dual, sparse, xp.eye(len(sparse), dtype=sparse.dtype))
-            blur = norm(sparse) * self._uncertainty(point)
+            perturbation = norm(sparse) * self._uncertainty(point)
             squared = abs(inner(residual, residual.T)) + 4 * epsilon(sparse) * inner(residual, residual)
-            # Rounding the precision itself leaves a mismatch of less than `blur`, which no step removes.
-            gap, floor = (certificate.mismatch_gap(size**2) for size in (xp.sqrt(squared) + blur, 1.2 * blur))
+            # Rounding the precision itself leaves a mismatch of less than `perturbation`, which no step removes.
+            gap, floor = (
+                certificate.mismatch_gap(size**2) for size in (xp.sqrt(squared) + perturbation, 1.2 * perturbation)
+            )
             return gap + epsilon(sparse) * len(sparse), floor + epsilon(sparse) * len(sparse)
 
         def first_order() -> tuple[Scalar, Scalar]:
@@ -124,14 +126,14 @@ class RefinedLogDeterminant(_Offset, LogDeterminant):
 
         return sparse, *loops.when(self._needs_outward(sparse), second_order, first_order)
 
-    def proof(self, point: Point, primal: Matrix) -> Matrix:
+    def proof(self, point: DualPoint, primal: Matrix) -> Matrix:
         return loops.choose(
             self._needs_outward(primal), lambda: self._outward(point, primal), lambda: self._inward(point, primal)
         )
 
 
 class RefinedClipped(_Offset, Clipped):
-    def evaluate(self, dual: Matrix) -> Point:
+    def evaluate(self, dual: Matrix) -> DualPoint:
         xp, bounds = namespace(dual), self.problem.spectral_limits
         values, vectors = spectral.eigh(self.origin + dual)
         skew = accurate.residual(vectors.T, vectors, xp.eye(len(dual), dtype=dual.dtype))
@@ -142,16 +144,16 @@ class RefinedClipped(_Offset, Clipped):
         best = diagonal_matrix(spectral.clipped_reciprocal(values, bounds))
         rotated = best - spectral.curvature_weights(values, bounds) * left
         precision = symmetric_part(matmul(matmul(vectors, rotated), vectors.T))
-        return Point(
+        return DualPoint(
             dual, precision, -spectral.dual_value(values, bounds) - len(dual), spectral.Spectrum(values, vectors)
         )
 
-    def _deviation(self, point: Point, precision: Matrix, best: Vector) -> Matrix:
+    def _deviation(self, point: DualPoint, precision: Matrix, best: Vector) -> Matrix:
         """Of `precision` from the eigenvalues `best`, in the dual's eigenvectors."""
         vectors = point.extra.vectors
         return symmetric_part(matmul(vectors.T, accurate.residual(precision, vectors, vectors * best[None, :])))
 
-    def _fitted(self, point: Point, best: Vector, multipliers: Vector) -> Matrix:
+    def _fitted(self, point: DualPoint, best: Vector, multipliers: Vector) -> Matrix:
         """The sparse precision, with `a X + b I` putting its ends on the bounds that bind or that it breaks."""
         xp, (lower, upper) = namespace(best), self.problem.spectral_limits
         sparse = self.box.sparsify(point.dual, point.precision)
@@ -160,10 +162,10 @@ class RefinedClipped(_Offset, Clipped):
         # A multiplier prices even the last digit, so where that matters an end goes up to one digit past its bound.
         margin = xp.where(abs(multipliers).sum() * digit > self.tol / 2, digit, 0)
 
-        def outward(room: Vector, deviation: Matrix, binds: Flag, margin: Scalar) -> Scalar:
-            """How far an end is to move. Capping the room keeps `eigh`'s error far below a digit."""
+        def outward(slack: Vector, deviation: Matrix, binds: Flag, margin: Scalar) -> Scalar:
+            """How far an end is to move. Capping the slack keeps `eigh`'s error far below a digit."""
             cap = FAR_OFF * (norm(deviation) + digit)
-            distance = spectral.eigh(plus_diagonal(deviation, xp.minimum(room, cap))).values[0] + margin
+            distance = spectral.eigh(plus_diagonal(deviation, xp.minimum(slack, cap))).values[0] + margin
             return xp.where(binds, distance, xp.minimum(distance, 0))
 
         low = -outward(best - lower, deviation, (multipliers > 0).any(), xp.minimum(margin, MOST_OVERSTEP * lower))
@@ -179,7 +181,7 @@ class RefinedClipped(_Offset, Clipped):
         shift = xp.where(is_flat & (high != 0), high, low - stretch * values[0])
         return sparse + plus_diagonal(stretch * sparse, shift)
 
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Matrix, Scalar, Scalar]:
         xp, values = namespace(point.dual), point.extra.values
         best = spectral.clipped_reciprocal(values, self.problem.spectral_limits)
         is_clipped = (best == self.problem.spectral_limits.lower) | (best == self.problem.spectral_limits.upper)
@@ -187,11 +189,11 @@ class RefinedClipped(_Offset, Clipped):
         sparse = self._fitted(point, best, multipliers)
         inverse = self.dual(point) - point.extra.compose(multipliers)
         squared, error = certificate.squared_mismatch(sparse, inverse)
-        blur = norm(sparse) * (self._uncertainty(point) + 2 * epsilon(best) * norm(values))
-        priced = inner(multipliers, diagonal(self._deviation(point, sparse, best)))
+        perturbation = norm(sparse) * (self._uncertainty(point) + 2 * epsilon(best) * norm(values))
+        complementarity = inner(multipliers, diagonal(self._deviation(point, sparse, best)))
         rounding = epsilon(best) * (inner(abs(multipliers), best) / 2 + len(best))
-        gap = certificate.mismatch_gap((xp.sqrt(squared + error) + blur) ** 2) + priced + rounding
+        gap = certificate.mismatch_gap((xp.sqrt(squared + error) + perturbation) ** 2) + complementarity + rounding
         return sparse, xp.maximum(gap, epsilon(best) * len(best)), xp.zeros_like(gap)
 
-    def proof(self, point: Point, primal: Matrix) -> Matrix:
+    def proof(self, point: DualPoint, primal: Matrix) -> Matrix:
         return self._outward(point, primal)

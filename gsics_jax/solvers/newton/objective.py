@@ -1,4 +1,4 @@
-"""The dual objective that the tuned method climbs: its value, gradient, curvature and gap."""
+"""The dual objective that the ascent maximises: its value, gradient, curvature and gap."""
 
 import abc
 import dataclasses
@@ -14,10 +14,10 @@ from ...linalg.basic import (
     diagonal,
     epsilon,
     inner,
+    low_precision_matmul,
     namespace,
     outer,
     plus_diagonal,
-    rough_matmul,
     sandwich,
     share_true,
 )
@@ -25,7 +25,7 @@ from ...linalg.cg import Operator
 from ...linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
 from ...problem import Primal, Problem
 
-CRAMPED_PRECISION = 50
+NEARLY_SINGULAR = 50
 """Beside unit variances, a diagonal entry of the precision above this marks a nearly singular start."""
 DAMPING, DAMPING_POLE = 2.5, 1.05
 """The preconditioner's damping is `DAMPING * share / (DAMPING_POLE - share)`, a fit to the best on real data."""
@@ -33,14 +33,14 @@ RIDGE_EPSILONS, LARGEST_RIDGE = 1e3, 0.1
 """The ridge under bounds stays above rounding, and below where it would turn Newton's step into the gradient's."""
 
 
-class Point(NamedTuple):
+class DualPoint(NamedTuple):
     dual: Matrix
     precision: Matrix
     """The best precision for `dual`, which is also the gradient of `value`. It is dense."""
     value: Scalar
     """Minus the dual objective, less p: `log det dual` without bounds. Not finite outside the domain."""
     extra: Any = None
-    """Whatever else the landscape keeps of its evaluation."""
+    """Whatever else the objective keeps of its evaluation."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,74 +60,74 @@ class Face:
         """The scaled step along the face."""
         return self.scale * gradient
 
-    def bent(self, step: Matrix, image: Matrix) -> Matrix:
+    def add_curvature(self, step: Matrix, image: Matrix) -> Matrix:
         """The Hessian's image of a step, with the face's own curvature."""
         return image
 
-    def softened(self, precondition: Operator) -> Operator:
+    def adjust_preconditioner(self, precondition: Operator) -> Operator:
         return precondition
 
-    def held(self, direction: Matrix) -> Matrix:
+    def add_normal(self, direction: Matrix) -> Matrix:
         """A direction along the face, and whatever keeps its projection there."""
         return direction
 
 
 @dataclasses.dataclass(frozen=True)
-class Landscape(abc.ABC):
+class DualObjective(abc.ABC):
     box: Any
     """The problem's `dual_set`."""
     problem: Problem
 
     @abc.abstractmethod
-    def evaluate(self, dual: Matrix) -> Point: ...
+    def evaluate(self, dual: Matrix) -> DualPoint: ...
 
     @abc.abstractmethod
-    def is_safe_start(self, point: Point, is_base: Flag) -> Flag: ...
+    def is_safe_start(self, point: DualPoint, is_base: Flag) -> Flag: ...
 
     @abc.abstractmethod
-    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+    def curvature(self, point: DualPoint, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         """Minus the Hessian, and a preconditioner for its restriction to the free entries."""
 
     @abc.abstractmethod
-    def certify(self, point: Point) -> tuple[Primal, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Primal, Scalar, Scalar]:
         """The sparse precision, its gap, and the part of that gap that no step can remove."""
 
-    def face(self, point: Point) -> Face:
+    def face(self, point: DualPoint) -> Face:
         free = ~self.box.binding(point.dual, point.precision)
         scale = namespace(point.dual).where(free, outer(1 / diagonal(point.precision)), 0)
         return Face(free, scale, inner(scale * point.precision, point.precision) / 2)
 
     def placed(self, dual: Matrix, box: Any) -> Matrix:
-        """A matrix of the problem's `dual_set` as a `Point.dual`."""
+        """A matrix of the problem's `dual_set` as a `DualPoint.dual`."""
         return dual
 
-    def dual(self, point: Point) -> Matrix:
+    def dual(self, point: DualPoint) -> Matrix:
         """The matrix whose inverse the precision is, on the scale of `cov`."""
         return self.problem.unweighted(point.dual)
 
-    def proof(self, point: Point, primal: Primal) -> Matrix:
+    def proof(self, point: DualPoint, primal: Primal) -> Matrix:
         """The dual to hand out with what `certify` gave."""
         return self.dual(point)
 
-    def unshifted(self, point: Point) -> Matrix:
+    def unshifted(self, point: DualPoint) -> Matrix:
         """The dual without the first phase's shift. A box's projection removes that by itself."""
         return point.dual
 
-    def least_gain(self, origin: Point, wanted: Scalar) -> Scalar:
+    def least_gain(self, origin: DualPoint, wanted: Scalar) -> Scalar:
         """What a step must gain. A box's projection is exact, so no rounding needs allowing for."""
         return wanted
 
-    def is_outdated(self, point: Point, error: Scalar) -> Flag | bool:
-        """Whether the landscape itself had better change before the next step."""
+    def is_outdated(self, point: DualPoint, error: Scalar) -> Flag | bool:
+        """Whether the objective itself had better change before the next step."""
         return False
 
-    def ceiling(self, point: Point) -> Scalar:
+    def dual_bound(self, point: DualPoint) -> Scalar:
         dual = self.problem.weighted(self.dual(point))
-        return certificate.raised_ceiling(-point.value - self.problem.weighted_size, dual, point.precision)
+        return certificate.rounded_up_bound(-point.value - self.problem.weighted_size, dual, point.precision)
 
-    def blank(self, dual: Matrix) -> Point:
+    def outside_domain(self, dual: Matrix) -> DualPoint:
         xp = namespace(dual)
-        return Point(dual, xp.zeros_like(dual), xp.full((), -xp.inf, dual.dtype))
+        return DualPoint(dual, xp.zeros_like(dual), xp.full((), -xp.inf, dual.dtype))
 
 
 def singular_level(matrix: Matrix) -> float:
@@ -135,8 +135,8 @@ def singular_level(matrix: Matrix) -> float:
     return max(4 * epsilon(matrix), 64 * matrix.shape[-1] * 2.0**-52)
 
 
-class LogDeterminant(Landscape):
-    """The dual without bounds, in balanced units."""
+class LogDeterminant(DualObjective):
+    """The dual without bounds, in scaled units."""
 
     def _invert(self, matrix: Matrix) -> tuple[Matrix, Scalar]:
         return inverse_and_logdet(matrix)
@@ -144,21 +144,21 @@ class LogDeterminant(Landscape):
     def _sandwich(self, outside: Matrix) -> Operator:
         return lambda inside: sandwich(outside, inside)
 
-    def evaluate(self, dual: Matrix) -> Point:
-        return Point(dual, *self._invert(dual))
+    def evaluate(self, dual: Matrix) -> DualPoint:
+        return DualPoint(dual, *self._invert(dual))
 
-    def largest_diagonal(self, point: Point) -> Scalar:
+    def largest_diagonal(self, point: DualPoint) -> Scalar:
         """Of the precision, beside unit variances."""
         return diagonal(point.precision).max()
 
-    def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
+    def is_safe_start(self, point: DualPoint, is_base: Flag) -> Flag:
         largest = self.largest_diagonal(point)
         # With known zeros the answer can be far from a nearly singular base. The first phase gets there much sooner.
-        is_cramped = is_base & (largest > CRAMPED_PRECISION) & (self.problem.rho.max() > 1)
+        is_nearly_singular = is_base & (largest > NEARLY_SINGULAR) & (self.problem.rho.max() > 1)
         # A singular matrix can pass a factorisation by the luck of rounding.
-        return ~is_cramped & (largest * 4 * singular_level(point.dual) < 1)
+        return ~is_nearly_singular & (largest * 4 * singular_level(point.dual) < 1)
 
-    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+    def curvature(self, point: DualPoint, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         xp = namespace(face.error)
         # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
         # the small curvatures to about that share, so W's dominant factors are damped to match.
@@ -167,14 +167,14 @@ class LogDeterminant(Landscape):
         damped, _ = self._invert(plus_diagonal(point.precision, damping * diagonal(point.precision)))
         return self._sandwich(point.precision), self._sandwich(damped)
 
-    def sparse(self, point: Point) -> Primal:
+    def sparse(self, point: DualPoint) -> Primal:
         return self.box.sparsify(point.dual, point.precision)
 
-    def certify(self, point: Point) -> tuple[Primal, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Primal, Scalar, Scalar]:
         sparse = self.sparse(point)
         return sparse, *certificate.local_gap(self.problem, sparse, self.dual(point))
 
-    def evaluate_shifted(self, dual: Matrix, shift: Scalar) -> Point:
+    def evaluate_shifted(self, dual: Matrix, shift: Scalar) -> DualPoint:
         """For the first phase, like the next two."""
         return self.evaluate(plus_diagonal(dual, shift, is_scratch=True))
 
@@ -182,24 +182,24 @@ class LogDeterminant(Landscape):
         """Beside unit variances."""
         return diagonal(direction).sum()
 
-    def suspects(self, point: Point) -> list[tuple[Problem, Matrix]]:
+    def entrywise_relatives(self, point: DualPoint) -> list[tuple[Problem, Matrix]]:
         """Entrywise problems whose having no solution would mean the same for this one, each with its precision."""
         return [(self.problem, point.precision)]
 
 
-class RoughLogDeterminant(LogDeterminant):
+class Float32LogDeterminant(LogDeterminant):
     """The same for the float32 search, whose gaps are estimates that the finish confirms."""
 
     def _invert(self, matrix: Matrix) -> tuple[Matrix, Scalar]:
         return quick_inverse_and_logdet(matrix)
 
     def _sandwich(self, outside: Matrix) -> Operator:
-        return lambda inside: rough_matmul(rough_matmul(outside, inside), outside)
+        return lambda inside: low_precision_matmul(low_precision_matmul(outside, inside), outside)
 
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Matrix, Scalar, Scalar]:
         xp = namespace(point.dual)
         sparse = self.box.sparsify(point.dual, point.precision)
-        residual = rough_matmul(point.precision - sparse, point.dual)
+        residual = low_precision_matmul(point.precision - sparse, point.dual)
         squared = abs(inner(residual, residual.T))
         return sparse, certificate.mismatch_gap(squared), xp.zeros_like(squared)
 
@@ -207,28 +207,30 @@ class RoughLogDeterminant(LogDeterminant):
 class Interior(LogDeterminant):
     """The same where any positive definite point will do."""
 
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Matrix, Scalar, Scalar]:
         xp = namespace(point.dual)
         return point.precision, xp.zeros_like(point.value), xp.zeros_like(point.value)
 
 
-class Clipped(Landscape):
+class Clipped(DualObjective):
     """The dual under eigenvalue bounds."""
 
-    def evaluate(self, dual: Matrix) -> Point:
+    def evaluate(self, dual: Matrix) -> DualPoint:
         spectrum, bounds = spectral.eigh(dual), self.problem.spectral_limits
         precision = spectrum.compose(spectral.clipped_reciprocal(spectrum.values, bounds))
-        return Point(dual, precision, -spectral.dual_value(spectrum.values, bounds) - len(dual), spectrum)
+        return DualPoint(dual, precision, -spectral.dual_value(spectrum.values, bounds) - len(dual), spectrum)
 
-    def blank(self, dual: Matrix) -> Point:
+    def outside_domain(self, dual: Matrix) -> DualPoint:
         xp = namespace(dual)
-        return super().blank(dual)._replace(extra=spectral.Spectrum(xp.zeros_like(dual[0]), xp.zeros_like(dual)))
+        return (
+            super().outside_domain(dual)._replace(extra=spectral.Spectrum(xp.zeros_like(dual[0]), xp.zeros_like(dual)))
+        )
 
-    def is_safe_start(self, point: Point, is_base: Flag) -> Flag:
+    def is_safe_start(self, point: DualPoint, is_base: Flag) -> Flag:
         xp = namespace(point.dual)
         return xp.bool_(True)
 
-    def curvature(self, point: Point, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
+    def curvature(self, point: DualPoint, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
         xp = namespace(face.error)
         values, bounds = point.extra.values, self.problem.spectral_limits
         best = spectral.clipped_reciprocal(values, bounds)
@@ -238,7 +240,7 @@ class Clipped(Landscape):
         scale = outer(diagonal(point.precision))
         return lambda step: point.extra.weigh(weights, step), lambda residual: residual / scale
 
-    def certify(self, point: Point) -> tuple[Matrix, Scalar, Scalar]:
+    def certify(self, point: DualPoint) -> tuple[Matrix, Scalar, Scalar]:
         xp = namespace(point.dual)
         sparse = self.box.sparsify(point.dual, point.precision)
         values = spectral.eigh(sparse).values

@@ -19,7 +19,7 @@ from ..driver import COUNTERS, RUNNING, Guess, Progress, Solver, Stop, check_rec
 from . import start
 from .ascent import ascend, begin
 from .float32 import RefinedClipped, RefinedLogDeterminant
-from .objective import Clipped, Interior, LogDeterminant, RoughLogDeterminant
+from .objective import Clipped, Float32LogDeterminant, Interior, LogDeterminant
 
 SEARCH_PATIENCE = 6
 """The steps without a record after which the search gives way to the finish, which loses little by coming early."""
@@ -36,18 +36,18 @@ def _box_and_base(problem: Problem) -> tuple[Box, Matrix]:
     return box, start.shrunk(problem, box)
 
 
-def _search(
+def _in_float32(
     problem: Problem, target: Matrix, edges: Matrix, stop: Stop, progress: Progress
 ) -> tuple[Iterate, Progress]:
-    """Climb in float32 for as long as that helps, and certify the result in float64."""
+    """Iterate in float32 for as long as that helps, and certify the result in float64."""
     xp = namespace(problem.cov)
     dtype = problem.cov.dtype
     rough, target = jax.tree.map(lambda array: array.astype(xp.float32), (problem, target))
     box, base = _box_and_base(rough)
     target = box.snap(target, edges)
     rough_stop = stop._replace(tol=SEARCH_AIM * stop.tol)
-    landscape = RoughLogDeterminant(box, rough)
-    state, progress = ascend(landscape, begin(landscape, base, target), rough_stop, progress, patience=SEARCH_PATIENCE)
+    objective = Float32LogDeterminant(box, rough)
+    state, progress = ascend(objective, begin(objective, base, target), rough_stop, progress, patience=SEARCH_PATIENCE)
     has_started = state.point.value > -xp.inf
     sparse = xp.where(has_started, box.sparsify(state.point.dual, state.point.precision), 0).astype(dtype)
     reached = xp.where(has_started, symmetric_part(state.point.dual), target)
@@ -59,33 +59,33 @@ def _search(
 
 
 def finish(
-    landscape: LogDeterminant, base: Matrix, target: Matrix, stop: Stop, progress: Progress
+    objective: LogDeterminant, base: Matrix, target: Matrix, stop: Stop, progress: Progress
 ) -> tuple[Iterate, Progress]:
-    xp, state = namespace(base), begin(landscape, base, target)
-    state, progress = ascend(landscape, state, stop, progress, patience=PATIENCE, can_shift=True)
-    point = state.point._replace(dual=landscape.box.project(symmetric_part(landscape.unshifted(state.point))))
+    xp, state = namespace(base), begin(objective, base, target)
+    state, progress = ascend(objective, state, stop, progress, patience=PATIENCE, can_shift=True)
+    point = state.point._replace(dual=objective.box.project(symmetric_part(objective.unshifted(state.point))))
     # A long step's projection can round to just outside the limits, where the value proves more than is true.
     point = point._replace(value=point.value + inner(point.precision, point.dual - state.point.dual))
-    sparse, gap, _ = landscape.certify(point)
+    sparse, gap, _ = objective.certify(point)
     is_feasible = (state.shift == 0) & (point.value > -xp.inf)
-    gap, ceiling = xp.where(is_feasible, xp.stack([gap, landscape.ceiling(point)]), xp.inf)
-    dual = landscape.proof(point, sparse)
-    return Iterate(sparse, dual, gap, ceiling, progress.status, progress.steps, state.counters), progress
+    gap, dual_bound = xp.where(is_feasible, xp.stack([gap, objective.dual_bound(point)]), xp.inf)
+    dual = objective.proof(point, sparse)
+    return Iterate(sparse, dual, gap, dual_bound, progress.status, progress.steps, state.counters), progress
 
 
 def _finish(problem: Problem, target: Matrix, stop: Stop, progress: Progress) -> tuple[Iterate, Progress]:
     box, base = _box_and_base(problem)
     is_float32 = problem.cov.dtype == np.float32
-    landscape = RefinedLogDeterminant.around(problem, stop.tol) if is_float32 else LogDeterminant(box, problem)
-    return finish(landscape, landscape.placed(base, box), landscape.placed(target, box), stop, progress)
+    objective = RefinedLogDeterminant.around(problem, stop.tol) if is_float32 else LogDeterminant(box, problem)
+    return finish(objective, objective.placed(base, box), objective.placed(target, box), stop, progress)
 
 
-def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
+def _solve_scaled(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
     xp, box = namespace(problem.cov), problem.dual_set()
     target = start.adapted(problem, box, guess, lambda: start.thresholded(box))
     if problem.size < FLOAT32_FROM_SIZE or problem.cov.dtype == np.float32:
         return _finish(problem, target, stop, progress)
-    rough, searched = _search(problem, target, box.side(target), stop, progress)
+    rough, searched = _in_float32(problem, target, box.side(target), stop, progress)
     is_done = (progress.status != RUNNING) | ((rough.gap <= stop.tol) & (rough.gap < xp.inf))
 
     def go_on() -> tuple[Iterate, Progress]:
@@ -95,38 +95,38 @@ def _solve_balanced(problem: Problem, stop: Stop, guess: Guess | None, progress:
     return loops.when(~is_done, go_on, lambda: (rough, searched))
 
 
-def _balance(
+def _rescale(
     problem: Problem, guess: Guess | None, progress: Progress
 ) -> tuple[Vector, Problem, Guess | None, Progress]:
     """Change to units that give each variable a variance near one. Powers of two keep the change exact."""
     progress = progress.end(Status.NO_SOLUTION, (problem.variances <= 0).any())
-    scale = problem.balancing_scale
+    scale = problem.diagonal_scaling
     return scale, problem.rescaled(scale), guess and guess.rescaled(scale), progress
 
 
 def find_interior(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Matrix, Progress]:
     """The first phase alone: a dual in the box, which is positive definite if the status is `CONVERGED`."""
     xp = namespace(problem.cov)
-    scale, problem, guess, progress = _balance(problem, guess, progress)
+    scale, problem, guess, progress = _rescale(problem, guess, progress)
     box, base = _box_and_base(problem)
     target = start.adapted(problem, box, guess, lambda: base)
     stop = stop._replace(tol=xp.full_like(stop.tol, xp.inf))
-    landscape = Interior(box, problem)
-    state = begin(landscape, base, target)
-    state, progress = ascend(landscape, state, stop, progress, patience=PATIENCE, can_shift=True)
+    objective = Interior(box, problem)
+    state = begin(objective, base, target)
+    state, progress = ascend(objective, state, stop, progress, patience=PATIENCE, can_shift=True)
     return box.project(symmetric_part(state.point.dual)) / outer(scale), progress
 
 
-def in_balanced_units(
+def in_scaled_units(
     solve: Callable[..., tuple[Iterate, Progress]], problem: Problem, stop: Stop, guess: Any, progress: Progress
 ) -> tuple[Iterate, Progress]:
     xp = namespace(problem.cov)
-    scale, problem, guess, progress = _balance(problem, guess, progress)
+    scale, problem, guess, progress = _rescale(problem, guess, progress)
     iterate, progress = solve(problem, stop, guess, progress)
     iterate = iterate._replace(
         precision=scaled_primal(iterate.precision, scale),
         dual=scaled(iterate.dual, 1 / scale),
-        ceiling=iterate.ceiling + problem.summed(2 * xp.sum(xp.log(scale))),
+        dual_bound=iterate.dual_bound + problem.summed(2 * xp.sum(xp.log(scale))),
     )
     return iterate, progress
 
@@ -160,18 +160,18 @@ def _enforce_bounds(
         | progress.is_at(Status.INVALID_INPUT)
     )
     box = problem.dual_set()
-    landscape = RefinedClipped.around(problem, stop.tol) if problem.cov.dtype == np.float32 else Clipped(box, problem)
+    objective = RefinedClipped.around(problem, stop.tol) if problem.cov.dtype == np.float32 else Clipped(box, problem)
     target = start.adapted(problem, box, guess, lambda: free.dual)
-    state = begin(landscape, landscape.placed(free.dual, box), landscape.placed(target, box))
-    state, progress = ascend(landscape, state, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
-    sparse, gap, _ = landscape.certify(state.point)
-    ceiling = xp.where(xp.isfinite(state.point.value), landscape.ceiling(state.point), xp.inf)
+    state = begin(objective, objective.placed(free.dual, box), objective.placed(target, box))
+    state, progress = ascend(objective, state, stop, progress.resume(~is_settled), patience=2 * PATIENCE)
+    sparse, gap, _ = objective.certify(state.point)
+    dual_bound = xp.where(xp.isfinite(state.point.value), objective.dual_bound(state.point), xp.inf)
     counters = jax.tree.map(operator.add, free.stats, state.counters)
     bounded = Iterate(
         sparse,
-        symmetric_part(landscape.proof(state.point, sparse)),
+        symmetric_part(objective.proof(state.point, sparse)),
         gap,
-        ceiling,
+        dual_bound,
         progress.status,
         progress.steps,
         counters,
@@ -186,7 +186,7 @@ class Tuned(Solver):
 
     Attributes:
         record: Keep the gap after each of this many steps in `stats["gaps"]`, with `inf` in the unused places.
-            Between certificates the solver records its running estimate of the gap.
+            Between certificates the solver stall its running estimate of the gap.
     """
 
     record: int = eqx.field(default=0, static=True)
@@ -201,8 +201,8 @@ class Tuned(Solver):
 
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
         if problem.bounds is None:
-            iterate, progress = in_balanced_units(_solve_balanced, problem, stop, guess, progress)
+            iterate, progress = in_scaled_units(_solve_scaled, problem, stop, guess, progress)
         else:
-            iterate, progress = in_balanced_units(_solve_balanced, problem, before_bounds(stop), guess, progress)
+            iterate, progress = in_scaled_units(_solve_scaled, problem, before_bounds(stop), guess, progress)
             iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
         return iterate._replace(stats=progress.stats(**iterate.stats))

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from ...linalg import loops
 from ...linalg.basic import Count, Matrix, Scalar
 from .rounds import Rounds, check_option
-from .saddle import Point, Saddle, project
+from .saddle import Saddle, SaddlePoint, project
 
 MOST_STEPS_BACK = 60
 """So many halvings leave less than the rounding of float64."""
 
 
 class _State(NamedTuple):
-    point: Point
+    point: SaddlePoint
     k: Scalar
     u_0: Matrix
     weighted_gradients: Matrix
@@ -43,7 +43,7 @@ class ANS(Rounds):
         check_option("varsigma_2", self.varsigma_2, 1)
         check_option("varsigma_3", self.varsigma_3, 0, 1)
 
-    def begin(self, saddle: Saddle, point: Point) -> _State:
+    def begin(self, saddle: Saddle, point: SaddlePoint) -> _State:
         return _State(point, jnp.zeros_like(point.g), point.u, jnp.zeros_like(point.u), jnp.int32(1))
 
     def adapt(self, saddle: Saddle, state: _State, eps_o: Scalar) -> _State:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ...linalg import loops
 from ...linalg.basic import Count, Scalar, epsilon, inner
 from .rounds import Rounds, check_option
-from .saddle import Point, Saddle, project
+from .saddle import Saddle, SaddlePoint, project
 
 MOST_TRIALS = 60
 """So many halvings leave less than the rounding of float64."""
@@ -18,7 +18,7 @@ MOST_RAISES = 1000
 
 
 class _State(NamedTuple):
-    point: Point
+    point: SaddlePoint
     alpha: Scalar
     recent: Float[Array, " M"]
     """The last M values of g."""
@@ -67,7 +67,7 @@ class ASPG(Rounds):
         check_option("alpha_max - alpha_min", self.alpha_max - self.alpha_min, 0)
         check_option("r_beta", self.r_beta, 1)
 
-    def begin(self, saddle: Saddle, point: Point) -> _State:
+    def begin(self, saddle: Saddle, point: SaddlePoint) -> _State:
         # The paper leaves alpha_0 open. This is the choice of Birgin, Martinez and Raydan.
         alpha = 1 / jnp.abs(project(point.u - saddle.gradient(point)) - point.u).max()
         return _State(point, jnp.clip(alpha, self.alpha_min, self.alpha_max), jnp.full(self.M, point.g), jnp.int32(1))

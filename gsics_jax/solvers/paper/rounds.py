@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...certificate import Iterate, raised_ceiling
+from ...certificate import Iterate, rounded_up_bound
 from ...linalg import loops, spectral
 from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, namespace, symmetric_part
 from ...models.l1 import Box, Entrywise, finite_part
 from ...problem import Problem
 from ...solution import Status
-from ..driver import RUNNING, Guess, Progress, Records, Report, Solver, Stop, check_record, drive
+from ..driver import RUNNING, Guess, Progress, Report, Solver, StallDetector, Stop, check_record, drive
 from ..newton.stages import find_interior
-from .saddle import Point, Saddle, project, recover
+from .saddle import Saddle, SaddlePoint, project, recover
 
 MOST_PASSES = 200
 """More than the doublings of a penalty and the tightenings that float64 has room for."""
@@ -83,7 +83,7 @@ class Rounds(Solver):
             check_option(name, value, above)
 
     @abc.abstractmethod
-    def begin(self, saddle: Saddle, point: Point) -> Any:
+    def begin(self, saddle: Saddle, point: SaddlePoint) -> Any:
         """The method's state, which has a `point` and a count of `evaluations`."""
 
     @abc.abstractmethod
@@ -115,7 +115,7 @@ class Rounds(Solver):
     def _solve_round(self, saddle: Saddle, last: _Pass, max_steps: Count) -> tuple[Any, Progress]:
         """Step 1 of GSICS: an eps_o-optimal solution of the penalised problem."""
 
-        def is_solved(point: Point) -> Flag:
+        def is_solved(point: SaddlePoint) -> Flag:
             return (saddle.gap(point) <= last.eps_o) & ~saddle.is_active(point)
 
         def step(carry):
@@ -124,7 +124,7 @@ class Rounds(Solver):
             state = self.adapt(saddle, self.advance(saddle, state), last.eps_o)
             point, gap = state.point, saddle.gap(state.point)
             # A higher beta raises g wherever the old one was active.
-            records = loops.select(point.beta > 2 * beta, Records.begin(gap), records)
+            records = loops.select(point.beta > 2 * beta, StallDetector.begin(gap), records)
             margin = jnp.maximum(1e-3 * last.eps_o, 8 * epsilon(gap) * (len(point.u) + jnp.abs(point.g)))
             records = records.update(-point.g, margin, gap)
             return (state, records), Report(gap, is_solved(point), records.idle_steps > PATIENCE)
@@ -133,7 +133,7 @@ class Rounds(Solver):
         state = self.adapt(saddle, self.begin(saddle, point), last.eps_o)
         status = jnp.where(last.progress.steps >= max_steps, int(Status.MAX_STEPS), last.progress.status)
         progress = last.progress._replace(status=jnp.where(is_solved(state.point), int(Status.CONVERGED), status))
-        (state, _), progress = drive(step, (state, Records.begin(point.g)), progress, max_steps)
+        (state, _), progress = drive(step, (state, StallDetector.begin(point.g)), progress, max_steps)
         return state, progress
 
     def _next_pass(self, problem: Problem, stop: Stop, last: _Pass) -> _Pass:
@@ -164,7 +164,7 @@ class Rounds(Solver):
             symmetric_part(saddle.cov + last.rho * point.u)
         )
         values, limits = point.spectrum.values, problem.spectral_limits
-        ceiling = raised_ceiling(
+        dual_bound = rounded_up_bound(
             spectral.dual_value(values, limits), values, spectral.clipped_reciprocal(values, limits)
         )
         return _Pass(
@@ -173,7 +173,7 @@ class Rounds(Solver):
             beta=jnp.where(raises, point.largest, point.beta),
             eps_o=last.eps_o * tightening,
             eps_c=last.eps_c * tightening,
-            iterate=Iterate(sparse, dual, gap, ceiling, progress.status, progress.steps, stats),
+            iterate=Iterate(sparse, dual, gap, dual_bound, progress.status, progress.steps, stats),
             progress=progress.resume(goes_on),
             count=last.count + 1,
         )

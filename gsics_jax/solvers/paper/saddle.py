@@ -37,7 +37,7 @@ def beta_rho(cov: Matrix, rho: Matrix, bounds: Bounds) -> Scalar:
     return jnp.where(is_definite, root / smallest, jnp.inf)
 
 
-class Point(NamedTuple):
+class SaddlePoint(NamedTuple):
     """A dual point U with the inner maximiser for one beta."""
 
     u: Matrix
@@ -65,25 +65,25 @@ class Saddle(NamedTuple):
         alpha = jnp.clip(alpha_rho(cov, rho), *bounds)
         return cls(cov, rho, alpha, jnp.clip(beta_rho(cov, rho, bounds), alpha, bounds.upper))
 
-    def at(self, u: Matrix, beta: Scalar, spectrum: Spectrum | None = None) -> Point:
+    def at(self, u: Matrix, beta: Scalar, spectrum: Spectrum | None = None) -> SaddlePoint:
         """Pass the `spectrum` of an earlier point at the same U to change beta without a new decomposition."""
         spectrum = spectral.eigh(self.cov + self.rho * u) if spectrum is None else spectrum
         limits = Bounds(self.alpha, beta)
         values = spectral.clipped_reciprocal(spectrum.values, limits)
         g = spectral.dual_value(spectrum.values, limits)
-        return Point(u, spectrum, beta, spectrum.compose(values), values[0], g)
+        return SaddlePoint(u, spectrum, beta, spectrum.compose(values), values[0], g)
 
-    def gradient(self, point: Point) -> Matrix:
+    def gradient(self, point: SaddlePoint) -> Matrix:
         return -self.rho * point.x
 
-    def gap(self, point: Point) -> Scalar:
+    def gap(self, point: SaddlePoint) -> Scalar:
         """`g(U) - f(X_beta(U))`, in which the log-determinants cancel."""
         return jnp.sum(self.rho * (jnp.abs(point.x) - point.u * point.x))
 
-    def is_active(self, point: Point) -> Flag:
+    def is_active(self, point: SaddlePoint) -> Flag:
         return (point.largest >= point.beta) & (point.beta < self.beta_max)
 
-    def at_limit(self, point: Point) -> jnp.ndarray:
+    def at_limit(self, point: SaddlePoint) -> jnp.ndarray:
         """The dual's active set: the entries that cost less to keep than to set to zero, to second order."""
         spread = outer(jnp.abs(diagonal(self.cov)) + diagonal(self.rho))
         return self.rho * (1 - jnp.sign(point.x) * point.u) <= jnp.abs(point.x) * spread / 2
@@ -105,7 +105,7 @@ def best_shift(values: Vector, trace: Scalar, bounds: Bounds) -> Scalar:
     return jnp.minimum(jnp.maximum(shift, bounds.lower - values[0]), bounds.upper - values[-1])
 
 
-def recover(problem: Problem, saddle: Saddle, point: Point) -> tuple[Matrix, Scalar]:
+def recover(problem: Problem, saddle: Saddle, point: SaddlePoint) -> tuple[Matrix, Scalar]:
     """The exactly sparse matrix for a dual point, and its gap in the problem with the known zeros."""
     bounds = problem.spectral_limits
     keep = saddle.at_limit(point) & jnp.isfinite(problem.rho)
