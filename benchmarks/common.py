@@ -1,5 +1,7 @@
-"""What the benchmarks share: the reference problems, timing, tables and calls to R."""
+"""What the benchmarks share: the reference problems, timing, new processes, calls to R, tables and the command line."""
 
+import argparse
+import atexit
 import functools
 import importlib.util
 import json
@@ -111,3 +113,86 @@ def run_r(code, inputs, outputs, timeout=None):
         if done.returncode:
             raise RuntimeError(f"R failed: {done.stderr}")
         return [np.fromfile(Path(folder) / f"{name}.out") for name in outputs]
+
+
+ROOT = Path(__file__).resolve().parents[1]
+
+PROLOGUE = """
+import json, statistics, sys, time, warnings
+# An editable install would take precedence over PYTHONPATH.
+sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
+import jax, numpy as np
+import gsics_jax as gs
+jax.config.update("jax_enable_x64", {x64})
+warnings.simplefilter("ignore")
+jax.devices()
+globals().update({{name: value if value.ndim else value.item() for name, value in np.load("inputs.npz").items()}})
+
+def seconds(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+def repeated(function, count=5):
+    seconds(function)
+    return statistics.median(seconds(function) for _ in range(count))
+
+def megabytes(field):
+    return int(next(line for line in open("/proc/self/status") if line.startswith(field)).split()[1]) / 1000
+"""
+
+
+@functools.cache
+def package_at(commit):
+    """The folder that holds the package of `commit`, or of this checkout for None."""
+    if commit is None:
+        return ROOT
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.run(["git", "archive", commit, "gsics_jax"], cwd=ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return Path(folder)
+
+
+def run_python(arguments, folder, commit=None, timeout=None):
+    """With no compilation cache on disk."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(package_at(commit)), "XDG_CACHE_HOME": str(folder)}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=timeout
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return done.stdout
+
+
+def measure(code, commit=None, *, x64=True, timeout=None, **inputs):
+    """The value of `result` after `code` has run, with `inputs` and the names of `PROLOGUE` at hand."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder) / "inputs.npz", **inputs)
+        program = f"{PROLOGUE.format(x64=x64)}\n{code}\nprint(json.dumps(result))"
+        return json.loads(run_python(["-c", program], folder, commit, timeout).splitlines()[-1])
+
+
+def commits(options):
+    """This checkout, and the baseline if there is one."""
+    return [None, *filter(None, [options.baseline])]
+
+
+def main(description, *parts, **extra):
+    """Run the parts named on the command line, or all. Each gets the options, which `extra` adds to."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    parser.add_argument("--baseline", metavar="COMMIT", help="also measure the package of this commit")
+    parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the cases to run")
+    for name, settings in extra.items():
+        parser.add_argument(f"--{name}", **settings)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(by_name):
+        parser.error(f"Unknown part {unknown.pop()!r}: choose from {', '.join(by_name)}.")
+    jax.config.update("jax_enable_x64", True)
+    print(machine())
+    for name in options.parts or by_name:
+        by_name[name](options)

@@ -34,3 +34,13 @@ def random_graph(size, count=500):
     for variable in range(2, size):
         samples[variable] += rng.choice([-0.35, 0.35], 2) @ samples[rng.choice(variable, 2, replace=False)]
     return standardised(samples.T)
+
+
+def windows(cases, members, size):
+    """Correlations of 250 days of the stock returns in float32, and those of the 250 days after."""
+    returns = cases.stock_returns()[:, :size]
+    starts = np.linspace(0, len(returns) - 500, members).astype(int)
+    return [
+        np.stack([cases.correlation(returns[at : at + 250]) for at in starts + lag]).astype("float32")
+        for lag in (0, 250)
+    ]

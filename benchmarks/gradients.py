@@ -1,15 +1,7 @@
-"""The memory of a gradient, and how it compares with cvxpylayers and with unrolling.
-
-    python -m benchmarks.gradients [memory] [cvxpylayers] [unrolled]
-
-The loss is a held-out likelihood, and the gradient is in `cov` and a matrix `rho`, in float64.
-"""
+"""What a gradient costs: beside its solve, in a batch, in a first call, and beside cvxpylayers and unrolling."""
 
 import importlib.util
-import multiprocessing
-import resource
 import statistics
-import sys
 from functools import partial
 
 import jax
@@ -17,9 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import gsics_jax as gs
-
-from . import gradient_peers as peers
-from .common import machine, median_seconds, print_header, print_row, require_cases, timed
+from benchmarks import gradient_peers as peers
+from benchmarks.common import (
+    commits,
+    main,
+    measure,
+    median_seconds,
+    print_header,
+    print_row,
+    require_cases,
+    timed,
+)
+from benchmarks.generated import table, windows
 
 ACCURACY = 1e-6
 TOLS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
@@ -50,24 +51,87 @@ def first_stocks(cases, size):
     return tuple(map(jnp.asarray, (*cases.off_diagonal(train, 0.1), validation)))
 
 
-def peak_of_one_gradient():
-    jax.config.update("jax_enable_x64", True)
-    cov, rho = require_cases().SPEED["chain1000-0.1"]()
-    (_, solution), gradient = value_and_grad(cov, rho, np.eye(len(cov)), 1e-9)
-    if not solution.converged or not np.isfinite(gradient).all():
-        raise RuntimeError(f"The gradient failed: {solution}.")
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+LOSS = """
+def loss(rho, cov, held_out):
+    precision = gs.solve(cov, rho).precision
+    return jax.numpy.sum(precision * (held_out + precision))
+
+def interleaved(*functions):
+    times = [[seconds(lambda: function(*arguments)) for function in functions] for _ in range(8)]
+    return np.median(times[1:], axis=0).tolist()
+
+arguments = jax.device_put((np.asarray(0.1, covs.dtype), covs, held_outs))
+"""
+GRADIENT = """
+both = jax.jit(jax.value_and_grad(loss, (0, 1)))
+result = interleaved(jax.jit(loss), both)
+slope = np.asarray(both(*arguments)[1][1], float)
+with jax.enable_x64(True):
+    def tight(cov):
+        precision = gs.solve(cov, 0.1, tol=1e-13 * len(cov), throw=False).precision
+        return jax.numpy.sum(precision * (held_outs.astype(float) + precision))
+    exact = np.asarray(jax.grad(tight)(covs.astype(float)))
+result.append(np.linalg.norm(slope - exact) / np.linalg.norm(exact))
+"""
+BATCHES = """
+def vmapped(rho, covs, held_outs):
+    return jax.vmap(loss, (None, 0, 0))(rho, covs, held_outs).sum()
+
+def mapped(rho, covs, held_outs):
+    return jax.lax.map(lambda pair: loss(rho, *pair), (covs, held_outs)).sum()
+
+steps = [jax.jit(jax.value_and_grad(function, (0, 1))) for function in (vmapped, mapped)]
+result = [seconds(lambda: steps[0].lower(*arguments).compile()), *interleaved(*steps)]
+result += interleaved(jax.jit(vmapped), jax.jit(mapped))
+"""
 
 
-def memory(_):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        peak = pool.apply_async(peak_of_one_gradient).get(timeout=600)
-    print_header("value and gradient", "peak of a fresh process, with JAX and its compiler (GB)")
-    print_row("chain1000-0.1", peak / 1e9)
+def cost(options):
+    cases = require_cases()
+    returns = cases.stock_returns()
+    problems = {
+        "stocks-0.1, float64": (cases.correlation(returns), cases.correlation(returns[len(returns) // 2 :])),
+        "a window, p = 200": [stack[0] for stack in windows(cases, 1, 200)],
+    }
+    print_header("problem", "package", "solve, s", "gradient adds, s", "in solves", "error against the optimum")
+    for name, (cov, held_out) in problems.items():
+        for commit in commits(options):
+            solve, both, error = measure(LOSS + GRADIENT, commit, x64=cov.dtype == float, covs=cov, held_outs=held_out)
+            print_row(name, commit or "this", solve, both - solve, both / solve - 1, error)
 
 
-def cvxpylayers(cases):
+def batches(options):
+    cases = require_cases()
+    print_header(
+        "members x p", "package", "compile, s", "value and gradient, s", "vmap / map", "value, s", "vmap / map"
+    )
+    for members, size in [(32, 64), (8, 200)]:
+        covs, held_outs = windows(cases, members, size)
+        for commit in commits(options):
+            compiling, step, mapped_step, value, mapped = measure(
+                LOSS + BATCHES, commit, x64=False, covs=covs, held_outs=held_outs
+            )
+            print_row(
+                f"{members} x {size}", commit or "this", compiling, step, step / mapped_step, value, value / mapped
+            )
+
+
+def first(options):
+    calls = {
+        "jax.grad outside jit": "jax.grad(lambda rho: gs.solve(cov, rho).precision.sum())(0.1)",
+        "tune_rho": "gs.learning.tune_rho(cov, held_out).solution",
+    }
+    inputs = {"cov": np.corrcoef(table(25)[:100].T), "held_out": np.corrcoef(table(25)[100:].T)}
+    print_header("a first call at p = 25", "seconds", *["baseline"] * bool(options.baseline))
+    for name, call in calls.items():
+        print_row(
+            name, *(measure(f"result = seconds(lambda: {call})", commit, **inputs) for commit in commits(options))
+        )
+
+
+def cvxpylayers(_):
     """Each side takes its loosest setting that is within ACCURACY of the exact gradient, or else its tightest."""
+    cases = require_cases()
     if importlib.util.find_spec("cvxpylayers") is None:
         print("\nSkipped cvxpylayers, which is not installed: pip install cvxpylayers")
         return
@@ -94,7 +158,8 @@ def cvxpylayers(cases):
         )
 
 
-def unrolled(cases):
+def unrolled(_):
+    cases = require_cases()
     problem = first_stocks(cases, 50)
     exact = exact_gradient(problem)
     methods = {"implicit, default tol": (value_and_grad, (*problem, 1e-9))} | {
@@ -109,18 +174,5 @@ def unrolled(cases):
         print_row(name, error, megabytes, 1e3 * median_seconds(partial(compiled, *arguments), 3))
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    # Memory comes first: a child's peak starts from its parent's size.
-    parts = {"memory": memory, "cvxpylayers": cvxpylayers, "unrolled": unrolled}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        raise SystemExit(f"Unknown part {unknown.pop()!r}: choose from {', '.join(parts)}.")
-    cases = require_cases()
-    print(machine())
-    for name, part in parts.items():
-        if name in (sys.argv[1:] or parts):
-            part(cases)
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, cost, batches, first, cvxpylayers, unrolled)

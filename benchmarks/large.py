@@ -3,7 +3,6 @@
 The gene data need the reference folder, and the peers need R. BigQUIC always penalises the diagonal, so all do here.
 """
 
-import argparse
 import functools
 import statistics
 import subprocess
@@ -13,8 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 from benchmarks import generated
-from benchmarks.common import has_r_package, machine, print_header, print_row, run_r, shared_cases
-from benchmarks.processes import measure
+from benchmarks.common import has_r_package, main, measure, print_header, print_row, run_r, shared_cases
 from benchmarks.speed import ACCURACY, Time
 
 GENES = {"riboflavin": (0.72, 0.5), "srbct": (0.59, 0.36)}
@@ -103,10 +101,10 @@ def problems():
         yield from ((name, getattr(generated, name)(10_000), rho) for rho in rhos)
 
 
-def peers(only):
+def peers(options):
     names, ratios = list(filter(has_r_package, PEERS)), []
     print_header("data", "p", "rho", "edges a variable", "largest block", "bytes / p²", "gsics_jax", *names, "ratio")
-    for name, samples, rho in (problem for problem in problems() if any(part in problem[0] for part in only)):
+    for name, samples, rho in (problem for problem in problems() if any(part in problem[0] for part in options.only)):
         ours, peak, edges, largest, reached = measure(SOLVE, samples=samples, rho=rho, tol=ACCURACY)
         times, limit = [], max(SLOWER * ours, LEAST_LIMIT)
         for peer in names:
@@ -142,13 +140,5 @@ def selections(_):
         print_row(task, round(bytes_for(task=task)))
 
 
-PARTS = {part.__name__: part for part in (peers, growth, selections)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the data to run the peers on")
-    options = parser.parse_args()
-    print(machine())
-    for part in options.parts:
-        PARTS[part](options.only)
+    main(__doc__, peers, growth, selections)

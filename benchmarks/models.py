@@ -1,18 +1,16 @@
 """The joint and latent models beside GGLasso, their growth with K, and what reweighting gains."""
 
-import argparse
 import contextlib
 import io
 import statistics
 import tracemalloc
 import warnings
 
-import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gsics_jax as gs
-from benchmarks.common import machine, print_header, print_row, require_cases, shared_models, timed
+from benchmarks.common import main, print_header, print_row, require_cases, shared_models, timed
 
 ACCURACY = 1e-6
 """Per variable, the distance from the optimum that a timed setting must come within."""
@@ -123,7 +121,7 @@ def speed(options):
     models, ratios = shared_models(), []
     print_header("case", "default tol (s)", "ours (s)", "steps", "GGLasso (s)", "steps", "ratio")
     for names, build in [(models.JOINT, _joint_case), (models.LATENT, _latent_case)]:
-        for name in (name for name in names if options.only in name):
+        for name in (name for name in names if any(part in name for part in options.only)):
             row = _compare(*build(models, name), options.repeats)
             print_row(name if build is _joint_case else f"{name}-latent", *row)
             ratios += filter(None, row[-1:])
@@ -189,17 +187,5 @@ def recovery(_):
             print_row(count, name, *np.mean(found, axis=0))
 
 
-def main():
-    parts = {part.__name__: part for part in (speed, growth, recovery)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=list(parts))
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", default="", help="For speed, a part of the cases' names.")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    parts[options.part](options)
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, speed, growth, recovery, repeats={"type": int, "default": 3})

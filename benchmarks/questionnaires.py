@@ -3,18 +3,16 @@
 python -m benchmarks.questionnaires [polychoric] [ebic] [bootstrap]
 """
 
-import sys
 import time
 import warnings
 
-import jax
 import numpy as np
 
 import gsics_jax as gs
 from benchmarks.common import (
     SHARED,
     has_r_package,
-    machine,
+    main,
     median_seconds,
     print_header,
     print_row,
@@ -58,7 +56,7 @@ def generated_items(samples, size):
     return 1.0 + (latent[:, :, None] > cuts).sum(axis=2)
 
 
-def polychoric():
+def polychoric(_):
     print_header("table", "lavaan, s", "gsics_jax, s", "ratio", "largest difference")
     for name, table in {"bfi, 2436 x 25": complete_bfi(), "generated, 2436 x 200": generated_items(2436, 200)}.items():
         (theirs,), expected = run_r(LAVAAN, {"x": table}, ["seconds", "r"])
@@ -68,7 +66,7 @@ def polychoric():
         )
 
 
-def ebic():
+def ebic(_):
     table = complete_bfi()
     cov = np.corrcoef(table.T)
     code = """
@@ -85,7 +83,7 @@ def ebic():
     print_row(1e3 * theirs, 1e3 * ours, theirs / ours, float(abs(difference).max()))
 
 
-def bootstrap():
+def bootstrap(_):
     """R gets the first of the same resamples, and its time is scaled up."""
     table = complete_bfi()
     print_header("correlation", "qgraph, s", "gsics_jax, s", "ratio", "median difference", "failures")
@@ -103,12 +101,7 @@ def bootstrap():
 
 
 if __name__ == "__main__":
-    require_cases()
-    if not (has_r_package("lavaan") and has_r_package("qgraph")):
-        raise SystemExit("This benchmark needs R with lavaan and qgraph.")
-    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", gs.SelectionWarning)
-    print(machine())
-    for part in (polychoric, ebic, bootstrap):
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+    if not (require_cases() and has_r_package("lavaan") and has_r_package("qgraph")):
+        raise SystemExit("This benchmark needs R with lavaan and qgraph.")
+    main(__doc__, polychoric, ebic, bootstrap)

@@ -1,6 +1,5 @@
 """The plain graphical lasso, to within 1e-6 p of the optimum: beside its peers, in a new process, and under load."""
 
-import argparse
 import contextlib
 import functools
 import statistics
@@ -8,15 +7,12 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import gsics_jax as gs
-from benchmarks.common import machine, median_seconds, print_header, print_row, require_cases, rounded
-from benchmarks.generated import correlation, table
+from benchmarks.common import commits, main, measure, median_seconds, print_header, print_row, require_cases, rounded
+from benchmarks.generated import correlation, table, windows
 from benchmarks.peers import PEERS, r_blas
-from benchmarks.processes import add_options, measure
-from benchmarks.training import windows
 from tests.reference import dual_bound, objective
 
 ACCURACY = 1e-6
@@ -141,10 +137,13 @@ SOLVE = f"call = lambda: gs.solve(cov, rho, tol={ACCURACY} * len(cov))\n"
 
 def first(options):
     """The first call in a new process, and later ones."""
-    commits = [None, *filter(None, [options.baseline])]
-    print_header("case", "first call, ms", "later calls", *["baseline: first call", "later calls"] * len(commits[1:]))
+    print_header(
+        "case", "first call, ms", "later calls", *["baseline: first call", "later calls"] * bool(options.baseline)
+    )
     for name, cov, _, rho in chosen(options):
-        times = [measure(SOLVE + "result = [seconds(call), repeated(call)]", at, cov=cov, rho=rho) for at in commits]
+        times = [
+            measure(SOLVE + "result = [seconds(call), repeated(call)]", at, cov=cov, rho=rho) for at in commits(options)
+        ]
         print_row(name, *(1e3 * np.ravel(times)))
 
 
@@ -183,9 +182,20 @@ def batches(options):
     print_header("members x p", "package", "compiling, ms", "a run")
     for members, size in [(32, 64), (8, 200)]:
         covs = windows(require_cases(), members, size)[0]
-        for commit in [None, *filter(None, [options.baseline])]:
+        for commit in commits(options):
             times = measure(BATCH + "result = [compiling, repeated(call, 15)]", commit, x64=False, covs=covs)
             print_row(f"{members} x {size}", commit or "this", *(1e3 * np.array(times)))
+
+
+def paths(_):
+    """30 penalties on the stock returns, as a path and one by one."""
+    cases = require_cases()
+    cov = cases.correlation(cases.stock_returns())
+    rhos, tol = np.asarray(gs.rho_grid(cov)), ACCURACY * len(cov)
+    path = median_seconds(lambda: gs.path(cov, rhos, tol=tol, progress=False), 3)
+    cold = median_seconds(lambda: [gs.solve(cov, rho, tol=tol) for rho in rhos], 3)
+    print_header("path, s", "one by one", "ratio")
+    print_row(path, cold, cold / path)
 
 
 @contextlib.contextmanager
@@ -219,17 +229,16 @@ def busy(_):
         print_row(name, 1e3 * alone, 1e3 * beside, beside / alone)
 
 
-PARTS = {part.__name__: part for part in (peers, first, estimators, batches, busy)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_options(parser, PARTS)
-    parser.add_argument("--set", choices=SETS, default="everyday")
-    parser.add_argument("--only", nargs="*", default=[""], help="parts of the names of the cases to run")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=["glassoFast", "pyhuge"])
-    parser.add_argument("--limit", type=float, default=15, help="seconds after which a peer is stopped")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    for part in options.parts:
-        PARTS[part](options)
+    main(
+        __doc__,
+        peers,
+        first,
+        estimators,
+        batches,
+        paths,
+        busy,
+        set={"choices": SETS, "default": "everyday"},
+        peers={"nargs": "*", "choices": PEERS, "default": ["glassoFast", "pyhuge"]},
+        limit={"type": float, "default": 15, "help": "seconds after which a peer is stopped"},
+    )

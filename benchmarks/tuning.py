@@ -5,15 +5,11 @@
 Nothing here depends on the clock.
 """
 
-import sys
-
-import jax
 import numpy as np
 
 import gsics_jax as gs
+from benchmarks.common import main, print_header, print_row, require_cases
 from gsics_jax.learning import tune_rho
-
-from .common import machine, print_header, print_row, require_cases
 
 GRID_POINTS = 30
 
@@ -65,13 +61,15 @@ def compare_with_scalar(problems, scalars, variants):
         print_row(name, f"{scalar.test_log_likelihood:.2f}", *cells)
 
 
-def stocks(cases):
+def stocks(_):
+    cases = require_cases()
     problems = splits("stocks", cases.stock_returns(), [None, 0, 1])
     scalars = compare_with_grid(problems)
     compare_with_scalar(problems, scalars, {"pairs of sectors": {"groups": cases.load("stocks", "sectors")}})
 
 
-def small(cases):
+def small(_):
+    cases = require_cases()
     """The first 25 variables of each data set, so that one compiled program serves all."""
     answers = cases.load("bfi")
     tables = {
@@ -88,16 +86,5 @@ def small(cases):
     compare_with_scalar(problems, compare_with_grid(problems), variants)
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    parts = {"stocks": stocks, "small": small}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        raise SystemExit(f"Unknown part {unknown.pop()!r}: choose from {', '.join(parts)}.")
-    cases = require_cases()
-    print(machine())
-    for name in sys.argv[1:] or parts:
-        parts[name](cases)
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, stocks, small)

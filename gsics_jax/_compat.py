@@ -7,11 +7,52 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray, Tracer
+from jax.custom_batching import custom_vmap as custom_vmap
+from jax.custom_batching import sequential_vmap as sequential_vmap
+from jax.custom_derivatives import zero_from_primal as zero_from_primal
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
 
 Shapes = Callable[..., Sequence[tuple[tuple[int, ...], Any]]]
+
+
+# JAX 0.10 still has XLA's earlier CPU code generator, which compiles a solve a third sooner.
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, Tracer)
+
+
+def concrete_value(value: Any) -> Any:
+    """What a tracer stands for, if that is known, as under `grad` outside `jit`. Otherwise the value itself."""
+    known = value.to_concrete_value() if isinstance(value, Tracer) else None
+    return value if known is None else known
+
+
+def cache_key_context(default: Any) -> Any:
+    """A setting that is part of the key of JAX's caches. Call it for a context manager, and read its `value`."""
+    return jax.make_user_context(default_value=default)
+
+
+def setting(name: str) -> Any:
+    """The value of one of JAX's options in this thread."""
+    return getattr(jax.config, name)
+
+
+def guards_transfers() -> bool:
+    return jax.transfer_guard_host_to_device.value not in (None, "allow")
+
+
+def varying_axes(value: Any) -> frozenset:
+    """The axes of a `shard_map` along which the value differs."""
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def as_varying(value: Any, axes: frozenset) -> Any:
+    return jax.lax.pcast(value, tuple(axes - varying_axes(value)), to="varying")
 
 
 def is_outside_transforms() -> bool:
@@ -21,7 +62,7 @@ def is_outside_transforms() -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _placement(shape: tuple[int, ...], dtype: np.dtype, device: Any) -> tuple[Any, Any]:
-    return jax.core.ShapedArray(shape, dtype), jax.sharding.SingleDeviceSharding(device)
+    return ShapedArray(shape, dtype), jax.sharding.SingleDeviceSharding(device)
 
 
 def _put_directly(array: Any, device: Any, is_committed: bool) -> jax.Array:
@@ -42,9 +83,10 @@ def put_on_cpu(arrays: list[Any], device: Any, is_committed: bool) -> list[jax.A
     """`jax.device_put` of NumPy arrays in a tenth of its time, which exceeds that of a small solve."""
     canonical = jax.dtypes.canonicalize_dtype
     is_plain = all(hasattr(array, "dtype") and array.dtype == canonical(array.dtype) for array in arrays)
-    if is_plain and jax.transfer_guard_host_to_device.value in (None, "allow") and _can_put_directly(device):
+    if is_plain and not guards_transfers() and _can_put_directly(device):
         return [_put_directly(array, device, is_committed) for array in arrays]
-    return jax.device_put(arrays, device if is_committed else None, may_alias=True)
+    with jax.default_device(device):
+        return jax.device_put(arrays, device if is_committed else None, may_alias=True)
 
 
 def _batch_partitioning(context: Any, batch_rank: int) -> dict[str, Any]:

@@ -1,10 +1,25 @@
 """True bounds on the distance from the optimum, and the step from a solver's last iterate to a `Solution`.
 
-docs/method.md derives the bounds and their rounding allowances.
+For a positive definite X and a feasible dual W, the distance of X's objective from the optimum is at most
+
+    [-log det (X W) + trace(X W) - p]  +  [penalty(X) - <W - cov, X>].
+
+The first bracket is the mismatch, which `mismatch_gap` bounds, and the second is the penalty's `slack`. Every gap that
+an array solver reports is one of the five below. cpp/certificate.cpp has the first two for the native solver, and
+docs/method.md derives them with their rounding allowances.
+
+| Function | For |
+|---|---|
+| `local_gap` | a nearly inverse pair |
+| `second_order_gap` | the same in float32, where the first one's allowance for the rounding of the data is too large |
+| `spectral_gap` | a matrix within eigenvalue bounds |
+| `second_order_gap_with_bounds` | the same in float32 |
+| `direct_gap` | any pair: the plain difference of the two objectives |
 """
 
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Array
 
 from .linalg import loops, spectral
@@ -25,9 +40,9 @@ from .linalg.basic import (
     total,
 )
 from .linalg.inverse import scaled_inverse_and_logdet
-from .linalg.spectral import Bounds
-from .problem import Primal, Problem, Split, whole
-from .solution import LatentSolution, Solution, Status
+from .linalg.spectral import Bounds, Spectrum
+from .problem import Primal, Problem
+from .solution import Solution, Status
 
 OBJECTIVE_ROUNDING = 8
 """In epsilons, a bound on the error of a computed objective relative to the size of its terms."""
@@ -69,10 +84,47 @@ def input_rounding(problem: Problem, primal: Primal) -> Scalar:
 
 def local_gap(problem: Problem, primal: Primal, dual: Matrix, product: Product = matmul) -> tuple[Scalar, Scalar]:
     """The gap of a nearly inverse pair in scaled units, without bounds, and the part of it that is rounding."""
-    squared, error = problem.each(lambda x, w: squared_mismatch(x, w, product), whole(primal), dual)
+    squared, error = problem.each(
+        lambda x, w: squared_mismatch(x, w, product), problem.penalty.precision_of(primal), dual
+    )
     slack = problem.penalty.slack(problem.weighted(problem.cov), primal, problem.weighted(dual))
     gap = problem.summed(mismatch_gap(squared + error)) + (abs(slack) + input_rounding(problem, primal))
     return gap, gap - problem.summed(mismatch_gap(squared))
+
+
+def dual_uncertainty(problem: Problem, dual: Matrix) -> Scalar:
+    """How far from `dual`, in norm, a matrix can be that is on its limits for the data before their rounding."""
+    return 0.51 * epsilon(dual) * norm(abs(problem.cov) + abs(dual - problem.cov))
+
+
+def second_order_gap(problem: Problem, precision: Matrix, dual: Matrix, residual: Matrix) -> tuple[Scalar, Scalar]:
+    """For the dual that lies exactly on its limits, whose slack is zero. `residual` is an accurate `W X - I`."""
+    xp, least = namespace(dual), epsilon(dual) * len(dual)
+    perturbation = norm(precision) * dual_uncertainty(problem, dual)
+    squared = abs(inner(residual, residual.T)) + 4 * epsilon(dual) * inner(residual, residual)
+    # Rounding the precision itself leaves a mismatch of less than `perturbation`, which no step removes.
+    return mismatch_gap((xp.sqrt(squared) + perturbation) ** 2) + least, mismatch_gap((1.2 * perturbation) ** 2) + least
+
+
+def second_order_gap_with_bounds(
+    problem: Problem, precision: Matrix, dual: Matrix, spectrum: Spectrum, multipliers: Vector, deviations: Vector
+) -> Scalar:
+    """The mismatch with the dual less the bounds' multipliers, plus their complementarity.
+
+    `spectrum` is the dual's. Along its eigenvectors, `precision` deviates from the best eigenvalues by `deviations`.
+    """
+    xp, best = namespace(dual), spectral.clipped_reciprocal(spectrum.values, problem.spectral_limits)
+    squared, error = squared_mismatch(precision, dual - spectrum.compose(multipliers))
+    perturbation = norm(precision) * (dual_uncertainty(problem, dual) + 2 * epsilon(dual) * norm(spectrum.values))
+    rounding = epsilon(dual) * (inner(abs(multipliers), best) / 2 + len(dual))
+    gap = mismatch_gap((xp.sqrt(squared + error) + perturbation) ** 2) + inner(multipliers, deviations) + rounding
+    return xp.maximum(gap, epsilon(dual) * len(dual))
+
+
+def direct_gap(problem: Problem, precision: Matrix, objective: Scalar, dual: Matrix, dual_bound: Scalar) -> Scalar:
+    size = total(lambda x, dual: abs(x * dual), precision, problem.weighted(dual))
+    allowance = OBJECTIVE_ROUNDING * epsilon(dual) * (size + abs(objective) + problem.weighted_size)
+    return namespace(dual).maximum(dual_bound - objective, 0) + allowance
 
 
 def rounded_up_bound(value: Scalar, dual: Matrix | Vector, best_precision: Matrix | Vector) -> Scalar:
@@ -110,16 +162,15 @@ class _Answer(NamedTuple):
 def _best_answer(problem: Problem, iterate: Iterate, tol: Scalar) -> tuple[_Answer, Flag]:
     """The iterate or, if that is worse, the best diagonal matrix, and whether the iterate is positive definite."""
     xp = namespace(problem.cov)
-    covariance, logdet = problem.each(scaled_inverse_and_logdet, whole(iterate.precision))
+    covariance, logdet = problem.each(scaled_inverse_and_logdet, problem.penalty.precision_of(iterate.precision))
     answer = _Answer(iterate.precision, covariance, problem.summed(logdet) - problem.cost(iterate.precision))
     values = spectral.clipped_reciprocal(problem.variances, problem.spectral_limits)
     objective = problem.summed(xp.sum(xp.log(values), axis=-1)) - problem.diagonal_cost(values)
 
     def unlinked() -> _Answer:
-        primal = diagonal_matrix(values)
-        if isinstance(iterate.precision, Split):
-            primal = Split(primal, xp.zeros_like(primal), xp.int32(0))
-        return _Answer(primal, diagonal_matrix(1 / values), objective)
+        return _Answer(
+            problem.penalty.primal_of_diagonal(diagonal_matrix(values)), diagonal_matrix(1 / values), objective
+        )
 
     is_definite = xp.isfinite(answer.objective)
     is_kept = is_definite & ((iterate.gap <= tol) | (answer.objective >= objective))
@@ -130,26 +181,19 @@ def conclude(problem: Problem, iterate: Iterate, tol: Scalar) -> Solution:
     """Check the iterate's definiteness and settle the status."""
     xp = namespace(problem.cov)
     (primal, covariance, objective), is_definite = _best_answer(problem, iterate, tol)
-    precision = whole(primal)
-    size = total(lambda x, dual: abs(x * dual), precision, problem.weighted(iterate.dual))
-    allowance = OBJECTIVE_ROUNDING * epsilon(tol) * (size + abs(objective) + problem.weighted_size)
-    direct_gap = xp.maximum(iterate.dual_bound - objective, 0) + allowance
+    precision = problem.penalty.precision_of(primal)
+    difference = direct_gap(problem, precision, objective, iterate.dual, iterate.dual_bound)
     # The diagonal matrix scores at least as high as a definite iterate, so that iterate's gap holds for it.
-    gap = xp.fmin(xp.fmin(xp.where(is_definite, iterate.gap, xp.inf), direct_gap), xp.inf)
+    gap = xp.fmin(xp.fmin(xp.where(is_definite, iterate.gap, xp.inf), difference), xp.inf)
 
     has_failed = iterate.status >= int(Status.NO_SOLUTION)
     unfinished = xp.where(iterate.status == int(Status.MAX_STEPS), iterate.status, int(Status.STALLED))
     status = xp.where(has_failed, iterate.status, xp.where((gap <= tol) & (gap < xp.inf), 0, unfinished))
 
-    parts = {"precision": precision, "covariance": covariance, "dual": iterate.dual, "objective": objective}
-    fields = {
-        "gap": xp.where(has_failed, xp.inf, gap),
-        "status": status,
-        "steps": iterate.steps,
-        "stats": iterate.stats,
-    }
-    if isinstance(primal, Split):
-        parts |= {"sparse": primal.sparse, "low_rank": primal.low_rank}
-        fields["rank"] = primal.rank
-    fields |= {name: xp.where(has_failed, xp.nan, part) for name, part in parts.items()}
-    return (LatentSolution if isinstance(primal, Split) else Solution)(**fields)
+    def unless_failed(part: Array) -> Array:
+        return xp.where(has_failed, xp.nan, part) if part.dtype.kind == "f" else part
+
+    fields = {"covariance": covariance, "dual": iterate.dual, "objective": objective}
+    primal, fields = jax.tree.map(unless_failed, (primal, fields))
+    gap = xp.where(has_failed, xp.inf, gap)
+    return problem.penalty.solution(primal, gap=gap, status=status, steps=iterate.steps, stats=iterate.stats, **fields)

@@ -3,6 +3,9 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+from ._types import (
+    Fitted,
+)
 from .data.edges import Edges, edges_of, edges_of_each, is_joint
 from .inference.resampled import Bootstrap, uncertainty_of
 from .messages import extra
@@ -14,7 +17,7 @@ with extra("plot"):
 __all__ = ["to_frame", "to_networkx"]
 
 
-def to_frame(solution: Any, *, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
+def to_frame(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
     """One row for each edge, from the strongest partial correlation down.
 
     Args:
@@ -27,6 +30,15 @@ def to_frame(solution: Any, *, names: Iterable[Hashable] | None = None) -> pd.Da
         The columns `source`, `target`, `partial_correlation` and `precision`. `source` is the earlier variable. A
         `Bootstrap` adds `inclusion`, and `lower` and `upper` for the 95% interval. A joint fit lists one graph after
         another, under a first column `graph`: its number, or an estimator's group.
+
+    Raises:
+        ValueError: If it holds no graph, or the names do not fit.
+
+    Examples:
+        >>> from gsics_jax import export
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> export.to_frame(gs.solve(cov, 0.3), names=list("abc"))[["source", "target"]].values.tolist()
+        [['a', 'b'], ['b', 'c']]
     """
     if not is_joint(solution):
         return _frame(solution, edges_of(solution, names))
@@ -45,7 +57,7 @@ def _frame(solution: Any, edges: Edges) -> pd.DataFrame:
     )
 
 
-def to_networkx(solution: Any, *, names: Iterable[Hashable] | None = None) -> nx.Graph:
+def to_networkx(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> nx.Graph:
     """An undirected graph with a node for every variable, the unconnected ones too.
 
     Args:
@@ -55,6 +67,15 @@ def to_networkx(solution: Any, *, names: Iterable[Hashable] | None = None) -> nx
     Returns:
         A graph whose edges have the numbers of `to_frame`, and `weight`. The weight is the size of the partial
         correlation, since networkx's algorithms expect it to be positive.
+
+    Raises:
+        ValueError: If it holds no graph, or the names do not fit.
+
+    Examples:
+        >>> from gsics_jax import export
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> list(export.to_networkx(gs.solve(cov, 0.3)).edges)
+        [(0, 1), (1, 2)]
     """
     edges = edges_of(solution, names)
     graph = nx.Graph()

@@ -1,14 +1,75 @@
-"""What is said about users' data, in Python's terms or the command's."""
+"""What is said to users: the terms of each front end, the errors, and how a warning is given."""
 
 import contextlib
 import contextvars
+import dataclasses
+import os
 import shlex
+import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
-_IS_FOR_COMMAND = contextvars.ContextVar("is_for_command", default=False)
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """What a front end calls the solver's arguments, and which it offers. Each message is written in them."""
+
+    rho: str = "rho"
+    cov: str = "cov"
+    tol: str = "tol"
+    max_steps: str = "max_steps"
+    penalized_diagonal: str | None = "penalize_diagonal=True"
+    rho_matrix: str | None = "rho"
+    has_bounds: bool = True
+    has_init: bool = True
+    groups: Sequence[Any] = ()
+    """The labels of a joint problem's matrices."""
+    is_command: bool = False
+    convergence_warning: type[Warning] | None = None
+
+    @property
+    def a_rho(self) -> str:
+        return f"{'an' if self.rho[0] in 'aeiou' else 'a'} {self.rho}"
+
+    def member(self, index: SupportsIndex) -> str:
+        return f"group {self.groups[int(index)]!r}" if self.groups else f"covs[{index}]"
+
+
+_TERMS = contextvars.ContextVar("terms", default=Terms())  # noqa: B039
+terms = _TERMS.get
+
+
+@contextlib.contextmanager
+def using(**changes: Any) -> Iterator[None]:
+    """Other `Terms`, in this thread alone."""
+    token = _TERMS.set(dataclasses.replace(terms(), **changes))
+    try:
+        yield
+    finally:
+        _TERMS.reset(token)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the line outside the package which led to it."""
+    frame, level, inside = sys._getframe(), 1, (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+    while frame.f_back and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class NoSolution(ValueError):
+    """The objective is unbounded.
+
+    Attributes:
+        variables: The places of the variables that are to blame, if a few are.
+    """
+
+    def __init__(self, message: str, variables: Iterable[int] = ()):
+        super().__init__(message)
+        self.variables = list(map(int, variables))
 
 
 class BadInput(ValueError):
@@ -16,7 +77,14 @@ class BadInput(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Something in the data was left out, assumed, or looks wrong."""
+    """Something in the data was left out, assumed, or looks wrong.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=gs.data.DataWarning):
+        ...     print(gs.data.correlation([[0.1, 0.2], [0.5, 0.7]], "polychoric").shape)
+        (2, 2)
+    """
 
 
 class Doubt(str):
@@ -27,22 +95,18 @@ class Receipt(str):
     """A note that confirms what was asked or is plain to see in a data frame. Only the command shows it."""
 
 
-@contextlib.contextmanager
-def naming_flags() -> Iterator[None]:
-    token = _IS_FOR_COMMAND.set(True)
-    try:
-        yield
-    finally:
-        _IS_FOR_COMMAND.reset(token)
+def naming_flags() -> Any:
+    flags = {"tol": "--tol", "max_steps": "--max-steps", "penalized_diagonal": "--penalize-diagonal"}
+    return using(cov="the matrix", has_bounds=False, has_init=False, is_command=True, **flags)
 
 
 def either(*, python: str, command: str) -> str:
-    return command if _IS_FOR_COMMAND.get() else python
+    return command if terms().is_command else python
 
 
 def option(keyword: str, value: Any = None) -> str:
     """The option as the user would type it: `skip_rows=[2]` or `--skip-rows 2`."""
-    if not _IS_FOR_COMMAND.get():
+    if not terms().is_command:
         return f"{keyword}={'' if value is None else repr(value)}"
     flag = keyword.replace("_", "-")
     if value is None or isinstance(value, bool):

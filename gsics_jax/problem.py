@@ -1,13 +1,12 @@
 """The problem as a pytree, in the one form that every solver reads."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 
 from .linalg import stacks
 from .linalg.basic import (
-    Count,
     Flag,
     Mask,
     Matrix,
@@ -22,66 +21,33 @@ from .linalg.basic import (
     scaled,
     total,
 )
-from .linalg.cg import Operator
 from .linalg.spectral import Bounds
+from .solution import Solution
 
 ASYMMETRY_LIMIT = 1e-4
 """How far two mirrored entries may differ, relative to their size. Float32 sums stay well below it."""
 
 
-class Split(NamedTuple):
-    """A precision as a sparse matrix minus a positive semidefinite one."""
-
-    sparse: Matrix
-    low_rank: Matrix
-    rank: Count
-
-    @property
-    def whole(self) -> Matrix:
-        return self.sparse - self.low_rank
-
-
 Primal = Any
-"""What a penalty prices: a precision, a stack of K, or a `Split`."""
-
-
-def whole(primal: Primal) -> Matrix:
-    return primal.whole if isinstance(primal, Split) else primal
+"""The variable of a penalty: a precision, a stack of K, or a pytree of the parts that make one up."""
 
 
 def scaled_primal(primal: Primal, scale: Vector) -> Primal:
     return jax.tree.map(lambda part: scaled(part, scale) if part.ndim else part, primal)
 
 
-class Linearised(NamedTuple):
-    """A problem near its solution, with the zeros, the ties and the rank held as they are."""
-
-    unknown: Matrix
-    keep: Operator
-    """Projects a change of `unknown` on those that hold them."""
-    fields: Callable[[Matrix, "Problem"], dict[str, Matrix]]
-    """The matrices of the solution as smooth functions of `unknown` and the problem."""
-    slope: Callable[[Any, Matrix], Matrix]
-    """The gradient of a penalty in `unknown`."""
-    curvature: Operator
-    """Minus the objective's Hessian in `unknown`."""
-    precondition: Operator
-
-
 class Penalty(Protocol):
-    """What the certificate and the derivative need of a penalty. Each is a pytree in a file of `penalties`."""
+    """All that the certificate and the derivative need of a penalty. Each is a pytree in a folder of `models`."""
 
-    @property
-    def rho(self) -> Matrix:
-        """The rate for each entry: symmetric, with `inf` on the known zeros."""
-        ...
+    rho: Matrix
+    """The rate for each entry: symmetric, with `inf` on the known zeros."""
 
     def value(self, primal: Primal, /) -> Scalar:
-        """For a point that the penalty does not forbid."""
+        """For a point at which it is finite."""
         ...
 
     def is_infinite_at(self, primal: Primal, /) -> Flag:
-        """Whether the point's true price is infinite."""
+        """Whether the point breaks a known zero or a sign."""
         ...
 
     def slack(self, cov: Matrix, primal: Primal, dual: Matrix, /) -> Scalar:
@@ -100,18 +66,38 @@ class Penalty(Protocol):
         """For the variables multiplied by `scale`."""
         ...
 
+    def variances(self, cov: Matrix) -> Vector:
+        """The diagonal of every optimal dual, or for a stack about that. If one is not positive, there is no dual."""
+        return diagonal(cov) + diagonal(self.rho)
 
-@runtime_checkable
-class Curved(Penalty, Protocol):
-    """A penalty with ties or a rank to keep. The entrywise one has a quicker rule, from its `support` and `push`."""
+    def tangent(
+        self, problem: "Problem", change: "Problem", at: Solution, tol: Scalar, is_usable: Flag, /
+    ) -> dict[str, Any]:
+        """How the fields of the solution move when the problem moves by `change`. NaN unless it `is_usable`."""
+        ...
 
-    def linearised(self, problem: "Problem", primal: Primal, covariance: Matrix, /) -> Linearised: ...
+    # A penalty whose variable is not the precision itself overrides these four.
+
+    def precision_of(self, primal: Primal, /) -> Matrix:
+        return primal
+
+    def primal_of_diagonal(self, precision: Matrix, /) -> Primal:
+        return precision
+
+    def primal_of(self, solution: Any, /) -> Primal:
+        return solution.precision
+
+    def solution(self, primal: Primal, /, **fields: Any) -> Solution:
+        return Solution(precision=primal, **fields)
 
 
-class Problem(NamedTuple):
+AnyPenalty = TypeVar("AnyPenalty", bound=Penalty, covariant=True)
+
+
+class Problem(NamedTuple, Generic[AnyPenalty]):
     cov: Matrix
     """One matrix, or a stack of K."""
-    penalty: Penalty
+    penalty: AnyPenalty
     bounds: Bounds | None = None
     shares: Vector | None = None
     """For a stack, the weights of its likelihoods."""
@@ -134,10 +120,8 @@ class Problem(NamedTuple):
 
     @property
     def variances(self) -> Vector:
-        """The diagonal of every optimal dual, or for a stack about that. If one is not positive, there is no dual."""
-        if self.shares is None:
-            return diagonal(self.cov) + diagonal(self.rho)
-        return self.penalty.variances(self.weighted(self.cov)) / self.shares[:, None]  # type: ignore
+        variances = self.penalty.variances(self.weighted(self.cov))
+        return variances if self.shares is None else variances / self.shares[:, None]
 
     @property
     def diagonal_scaling(self) -> Vector:
@@ -169,13 +153,13 @@ class Problem(NamedTuple):
 
     def cost(self, primal: Primal) -> Scalar:
         """All of the objective but the log-determinant, with its sign turned."""
-        fit = total(lambda x, cov: x * cov, whole(primal), self.weighted(self.cov))
+        fit = total(lambda x, cov: x * cov, self.penalty.precision_of(primal), self.weighted(self.cov))
         return fit + self.penalty.value(primal)
 
     def diagonal_cost(self, values: Vector) -> Scalar:
         return inner(values, self.variances) if self.shares is None else self.cost(diagonal_matrix(values))
 
-    def rescaled(self, scale: Vector) -> "Problem":
+    def rescaled(self, scale: Vector) -> "Problem[AnyPenalty]":
         """The problem without bounds for the variables multiplied by `scale`."""
         return Problem(scaled(self.cov, scale), self.penalty.rescaled(scale), None, self.shares)
 

@@ -18,7 +18,13 @@ NEAR_GAP = 1e-3
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` is an int32 array that compares with these."""
+    """How a solve ended. `Solution.status` is an int32 array that compares with these.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.solve(cov, -1, throw=False).status == gs.Status.INVALID_INPUT)
+        True
+    """
 
     CONVERGED = 0
     """`gap <= tol` for the returned matrix."""
@@ -33,7 +39,15 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve on concrete input stopped before its gap reached `tol`."""
+    """A solve on concrete input stopped before its gap reached `tol`.
+
+    Examples:
+        >>> import warnings
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
+        ...     print(gs.solve(cov, 0.1, max_steps=0).converged)
+        False
+    """
 
 
 class Solution(eqx.Module):
@@ -50,6 +64,12 @@ class Solution(eqx.Module):
         status: How the solve ended, as a `Status` value.
         steps: The number of iterations.
         stats: The solver's own counters.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> solution = gs.solve(cov, 0.2)
+        >>> print(solution.converged, solution.support[0])
+        True [ True  True False]
     """
 
     # Equinox would count an entry of `__dict__` as part of the tree's structure.
@@ -135,6 +155,12 @@ class LatentSolution(Solution):
         low_rank: The positive semidefinite matrix L.
         rank: The rank of L, which is the number of factors.
         mu: The weight of the trace of L.
+
+    Examples:
+        >>> cov = np.full((6, 6), 0.5) + 0.5 * np.eye(6)  # One factor, and no edges beside it.
+        >>> solution = gs.solve_latent(cov, 0.2, rank=1)
+        >>> print(np.allclose(solution.precision, solution.sparse - solution.low_rank))
+        True
     """
 
     sparse: Float[Array, "*batch p p"]

@@ -9,7 +9,6 @@ import pytest
 import gsics_jax as gs
 from benchmarks.common import shared_cases
 from gsics_jax.api import program
-from gsics_jax.api.program import Call
 from gsics_jax.linalg import placement, platform
 from gsics_jax.solvers.native import library
 
@@ -73,8 +72,8 @@ def without_native(monkeypatch):
 def solve(request, monkeypatch):
     """`gs.solve` in each way of running."""
     if request.param == "numpy":
-        monkeypatch.setattr(Call, "is_direct", False)
-        monkeypatch.setattr(program, "_solve_unless_numpy", placement.jit_unless_numpy(program._solve_with_arrays))
+        is_for_native = program.is_for_native
+        monkeypatch.setattr(program, "is_for_native", lambda solver: placement.is_staging() and is_for_native(solver))
     with gs.accelerator_branch() if request.param == "accelerator" else contextlib.nullcontext():
         yield functools.partial(gs.solve, compiled=request.param == "compiled")
 

@@ -21,11 +21,13 @@ LAYERS = [
     {"implicit"},
     {"problem", "solution", "certificate"},
     {"linalg", "messages"},
+    {"_compat"},
 ]
 ROOT = Path(gsics_jax.__file__).parent
 
 
 def depth(parts):
+    parts = [*parts, ""]
     return next((at for at, layer in enumerate(LAYERS) if {parts[1], ".".join(parts[1:3])} & layer), len(LAYERS))
 
 
@@ -33,7 +35,7 @@ def imports():
     for path in ROOT.rglob("*.py"):
         parts = path.relative_to(ROOT.parent).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and parts[1] != "__init__":
+            if isinstance(node, ast.ImportFrom) and not parts[1].startswith("_"):
                 module = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
                 yield from ((parts, f"{module}.{alias.name}".split(".")) for alias in node.names)
 

@@ -9,7 +9,7 @@ from gsics_jax.cli.commands import gsics
 
 MODULES = ["", ".data", ".learning", ".instances", ".estimators", ".plot", ".export"]
 INTERNAL = {"default_max_steps", "default_tol", "run", "begin", "adapt", "advance"}
-INTERNAL |= {"size", "shrink", "may_be_nonzero", "ties"}
+INTERNAL |= {"seminorm", "prox", "may_be_nonzero", "ties", "free_values", "largest_strength"}
 """How the package drives a solver object, and a coupling."""
 
 

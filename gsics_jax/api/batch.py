@@ -1,6 +1,5 @@
 """Batches of problems, on one device or spread over a mesh."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,6 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from .._types import (
+    BoundsLike,
+    MaskLike,
+    MatrixLike,
+    Number,
+    StackLike,
+    VectorLike,
+)
+from ..linalg import placement
+from ..messages import warn
 from ..solution import ConvergenceWarning, Solution
 from ..solvers.driver import Solver
 from . import inputs, memory
@@ -54,17 +63,17 @@ def _run(
 
 
 def solve_batch(
-    covs: Any,
-    rho: Any,
+    covs: StackLike,
+    rho: Number | VectorLike | MatrixLike | StackLike,
     *,
     mesh: Mesh | None = None,
-    zeros: Any = None,
-    signs: Any = None,
+    zeros: MaskLike | StackLike | None = None,
+    signs: Number | VectorLike | MatrixLike | StackLike | None = None,
     penalize_diagonal: bool | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: BoundsLike | None = None,
     solver: Solver | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: Number | VectorLike | None = None,
+    max_steps: Number | VectorLike | None = None,
     init: Solution | None = None,
 ) -> Solution:
     """Solve a batch of problems of one size, spread over all the devices of `mesh`. Differentiable.
@@ -80,14 +89,25 @@ def solve_batch(
 
     Returns:
         A `Solution` with a leading axis.
+
+    Raises:
+        ValueError: If a shape does not fit.
+        MemoryError: If the batch would not fit in memory.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.solve_batch(np.stack([cov, cov]), np.array([0.2, 0.7])).support.sum(axis=(1, 2)))
+        [7 3]
     """
-    covs = inputs.as_array(covs, "covs")
-    if covs.ndim != 3 or covs.shape[1] != covs.shape[2] or not covs.size:
-        raise ValueError(f"covs must have the shape (batch, p, p) and not be empty, but its shape is {covs.shape}.")
-    count, dtype = len(covs), inputs.working_dtype(covs)
+    stack = inputs.as_array(covs, "covs")
+    if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.size:
+        raise ValueError(f"covs must have the shape (batch, p, p) and not be empty, but its shape is {stack.shape}.")
+    placement.refuse_after_fork()
+    count, dtype, target = len(stack), inputs.working_dtype(stack), None if mesh else placement.target_of(covs)
     per_device = count if mesh is None else -(-count // mesh.size)
-    memory.check_fits(covs.shape[1], dtype, memory.MATRICES_PER_SOLVE * per_device)
-    given = {"cov": covs, "rho": rho, "zeros": zeros, "signs": signs, "tol": tol, "max_steps": max_steps}
+    with placement.following(target):
+        memory.check_fits(stack.shape[1], dtype, memory.MATRICES_PER_SOLVE * per_device)
+    given = {"cov": stack, "rho": rho, "zeros": zeros, "signs": signs, "tol": tol, "max_steps": max_steps}
     if bounds is not None:
         given["lower"], given["upper"] = inputs.bound_pair(bounds)
 
@@ -113,10 +133,11 @@ def solve_batch(
     if mesh is not None and not any(context.explicit_axes for context in contexts):
         # Results typed by an explicit mesh could not be differentiated outside `jax.set_mesh`.
         mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-    solutions = _run(batched, shared, mesh, penalize_diagonal)
+    with placement.following(target):
+        solutions = _run(batched, shared, mesh, penalize_diagonal)
     if not inputs.is_traced(solutions) and (failed := int(np.asarray(jnp.sum(~solutions.converged)))):
         message = (
             f"{failed} of {count} members did not converge. See their status, or call gs.solve on one for the cause."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return solutions

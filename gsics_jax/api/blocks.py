@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from ..linalg import placement
 from ..linalg.basic import Mask
+from ..models.l1.penalty import Entrywise
 from ..problem import Problem
 
 SMALLEST_BIN = 32
@@ -30,6 +31,11 @@ class Blocks:
 
     Attributes:
         labels: The block of each variable.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> gs.find_blocks(cov, 0.55).labels.tolist()
+        [0, 0, 1]
     """
 
     def __init__(self, labels: Any):
@@ -59,9 +65,9 @@ class Bin(NamedTuple):
 
 
 @placement.jit_unless_numpy
-def links(problem: Problem) -> Mask:
+def links(problem: Problem[Entrywise]) -> Mask:
     """The pairs that must share a block."""
-    return problem.penalty.links(problem.cov)  # type: ignore
+    return problem.penalty.links(problem.cov)
 
 
 def components(rows: np.ndarray, columns: np.ndarray, size: int) -> Labels:

@@ -1,6 +1,5 @@
 """Why a solve on concrete input failed, and what to try. Runs on the host, and only after a failure."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,18 +8,19 @@ import numpy as np
 
 from ..linalg import partition, placement
 from ..linalg.basic import diagonal
+from ..messages import NoSolution, either, terms
 from ..models.joint.penalty import Coupling
 from ..models.latent.penalty import Trace
 from ..problem import ASYMMETRY_LIMIT
 from ..solution import Solution, Status
-from . import inputs, program, sharded
-from .program import Call
+from . import inputs
+from .program import Backend, Call, Settings
+from .request import Options, parse, program, sharded
 
 FLOAT64_HINT = (
     ' This solve ran in float32. For float64, call jax.config.update("jax_enable_x64", True) first '
     "and pass float64 data."
 )
-BOUND_REMEDY = ", or an upper bound on the eigenvalues such as bounds=(0, 1e3)"
 FAR_APART = 1e3
 """A joint solve takes many times its usual steps where a variable's variances differ by this factor."""
 
@@ -54,8 +54,8 @@ def explain_cov(cov: Any, name: str = "cov") -> str | None:
     return None
 
 
-def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool, name: str = "rho") -> str | None:
-    rho = np.asarray(rho)
+def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool, name: str = "") -> str | None:
+    rho, name = np.asarray(rho), name or terms().rho
     if np.isnan(rho).any():
         return f"{_entry(name, _first(np.isnan(rho)))} is NaN."
     if (rho < 0).any():
@@ -64,7 +64,7 @@ def explain_penalty(rho: Any, zeros: Any, penalize_diagonal: bool, name: str = "
     reason = "marks a known zero on the diagonal, which a positive definite matrix cannot have."
     if rho.ndim and np.isinf(np.diag(rho)).any():
         entry = _entry(name, 2 * _first(np.isinf(np.diag(rho))))
-        return f"{entry} is infinite, which " + (reason if name == "rho" else "it may be only off the diagonal.")
+        return f"{entry} is infinite, which " + (reason if name == terms().rho else "it may be only off the diagonal.")
     if penalize_diagonal and np.isinf(rho):
         return f"An infinite rho with penalize_diagonal=True {reason}"
     if zeros is not None and np.diag(zeros).any():
@@ -91,7 +91,7 @@ def explain_model(call: Call) -> str | None:
     shares = np.asarray(call.shares)
     if (is_faulty := ~((shares > 0) & (shares < np.inf))).any():
         return f"{_entry('shares', _first(is_faulty))} is {shares[is_faulty][0]:.6g}, but must be positive and finite."
-    faults = (explain_cov(cov, f"covs[{k}]") for k, cov in enumerate(np.asarray(call.cov)))
+    faults = (explain_cov(cov, terms().member(k)) for k, cov in enumerate(np.asarray(call.cov)))
     return next(filter(None, faults), None) or explain_penalty(call.model.strength, None, False, "strength")
 
 
@@ -131,13 +131,17 @@ def _shortfall(cov: np.ndarray) -> float:
     return max(-np.linalg.eigvalsh(cov)[0], -np.diag(cov).min(), 1e-14 * abs(cov).max())
 
 
-def _diagonal_cure(shortfall: float, is_scalar: bool) -> str:
-    """A penalty on the diagonal that is enough by itself, whatever the rest of `rho` is."""
+def _remedies(shortfall: float, is_scalar: bool, may_bound: bool) -> list[str]:
+    """What is enough by itself, whatever the rest of `rho` is: a penalty on the diagonal, or a bound."""
     # The margin covers the rounding of the figure, and keeps the answer away from singular.
-    enough = f"{1.02 * shortfall:.3g} or more" if shortfall else "above zero"
-    if is_scalar:
-        return f"penalize_diagonal=True with a rho {'of ' if shortfall else ''}{enough}"
-    return f"a diagonal of rho that is {enough}"
+    enough, words, remedies = f"{1.02 * shortfall:.3g} or more" if shortfall else "above zero", terms(), []
+    if is_scalar and words.penalized_diagonal:
+        remedies.append(f"{words.penalized_diagonal} with {words.a_rho} {'of ' if shortfall else ''}{enough}")
+    elif not is_scalar and words.rho_matrix:
+        remedies.append(f"a diagonal of {words.rho_matrix} that is {enough}")
+    if may_bound and words.has_bounds:
+        remedies.append("an upper bound on the eigenvalues such as bounds=(0, 1e3)")
+    return remedies
 
 
 class Part(NamedTuple):
@@ -148,15 +152,18 @@ class Part(NamedTuple):
     has_scalar_rho: bool
 
 
-def explain_no_solution(
+def diagnose(
     cov: Any, rho: Any, penalize_diagonal: bool, labels: Sequence[Any] | None, part: Part | None = None
-) -> str:
-    name, share, has_scalar_rho = part or Part("cov", 1, not rho.ndim)
+) -> NoSolution:
+    """Why an entrywise problem has no solution."""
+    words = terms()
+    name, share, has_scalar_rho = part or Part(words.cov, 1, not rho.ndim)
     hint = FLOAT64_HINT if cov.dtype == np.float32 else ""
     is_sharded = partition.layout_of((cov, rho)) is not None
     # No eigenvalue is further from zero than the largest sum of a row.
     shortfall = float(_largest_row_sum(cov)) if is_sharded else _shortfall(np.asarray(cov, float))
-    remedies = _diagonal_cure(share * shortfall, has_scalar_rho) + ("" if part or is_sharded else BOUND_REMEDY)
+    remedies = _remedies(share * shortfall, has_scalar_rho, not (part or is_sharded))
+    larger = ", or ".join([f"Use a larger {words.rho}", *remedies])
     place = f" of {name}" if part else ""
 
     def names(indices: np.ndarray) -> str:
@@ -173,54 +180,57 @@ def explain_no_solution(
         rest = np.delete(np.arange(len(cov)), culprits)
         is_rest_sound = not is_sharded and len(rest) and (variances[rest] > 0).all()
         is_rest_sound = is_rest_sound and not _shortfall(np.asarray(cov, float)[np.ix_(rest, rest)])
-        advice = "Remove it, or use" if is_rest_sound else "Use"
-        return f"The problem has no solution: variable {names(culprits)}{place} {fault}. {advice} {remedies}."
+        advice = (
+            f"{'Remove it, or use' if is_rest_sound else 'Use'} {', or '.join(remedies)}" if remedies else "Remove it"
+        )
+        return NoSolution(
+            f"The problem has no solution: variable {names(culprits)}{place} {fault}. {advice}.", culprits
+        )
+    out_of_reach = f"and no positive definite matrix lies within {words.rho} of it. {larger}."
     if is_sharded:  # To tell the two apart would take the eigenvalues.
-        return (
-            "The problem has no solution: cov is indefinite, or singular along entries that have no penalty, and no "
-            f"positive definite matrix lies within rho of it. Use a larger rho, or {remedies}.{hint}"
-        )
-    balanced = (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
-    values, vectors = np.linalg.eigh(balanced)
+        cause = "is indefinite, or singular along entries that have no penalty"
+        return NoSolution(f"The problem has no solution: {name} {cause}, {out_of_reach}{hint}")
+    scaled = (np.asarray(cov, float) + np.diag(added)) / np.sqrt(np.outer(variances, variances))
+    values, vectors = np.linalg.eigh(scaled)
     if values[0] < -(1e-5 if hint else 1e-10) * values[-1]:
-        return (
-            f"The problem has no solution: {name} is indefinite (an eigenvalue of {values[0]:.3g} at unit variances), "
-            f"and no positive definite matrix lies within rho of it. Use a larger rho, or {remedies}."
-        )
+        cause = f"is indefinite (an eigenvalue of {values[0]:.3g} at unit variances)"
+        return NoSolution(f"The problem has no solution: {name} {cause}, {out_of_reach}")
     involved = np.flatnonzero(abs(vectors[:, 0]) > 1e-4)
-    if len(twins := np.argwhere(np.triu(abs(balanced), 1) > 1 - (1e-6 if hint else 1e-12))):
+    if len(twins := np.argwhere(np.triu(abs(scaled), 1) > 1 - (1e-6 if hint else 1e-12))):
         involved = twins[0]
-    cause = (
-        f"variables {names(involved)} are linearly dependent"
-        if len(involved) < max(len(cov), 3)
-        else "too few samples?"
-    )
-    return (
+    involved = involved if len(involved) < max(len(cov), 3) else involved[:0]
+    cause = f"variables {names(involved)} are linearly dependent" if len(involved) else "too few samples?"
+    return NoSolution(
         f"The problem has no solution: {name} is singular to within rounding ({cause}) along entries that have no "
-        f"penalty. Use a rho above zero there, or {remedies}.{hint}"
+        f"penalty. {', or '.join([f'Use {words.a_rho} above zero there', *remedies])}.{hint}",
+        involved,
     )
 
 
-def explain_unbounded(call: Call, labels: Sequence[Any] | None) -> str:
+def no_solution(call: Call, labels: Sequence[Any] | None) -> NoSolution:
     """For a further model, plain solves find the part that is to blame."""
     if call.model is None:
-        return explain_no_solution(call.cov, call.rho, call.penalize_diagonal, labels)
-    call = placement.to_host(dataclasses.replace(call, compiled=False))
-    problem: Any = program.prepare(call)[0]
-    if isinstance(call.model, Trace):
-        parts = [("cov", 1, problem.cov, problem.rho)]
-        together = "cov is indefinite, and no positive definite matrix lies within both rho and mu of it. Raise mu."
+        return diagnose(call.cov, call.rho, call.penalize_diagonal, labels)
+    call, words = placement.to_host(call), terms()
+    problem = program.prepare(call, Backend.NUMPY)[0]
+    if problem.shares is None:
+        parts = [(words.cov, 1, problem.cov, problem.rho)]
+        together = (
+            f"{words.cov} is indefinite, and no positive definite matrix lies within both {words.rho} and mu of it. "
+        )
+        together += either(python="Raise mu.", command="Use a lower --latent.")
     else:
         rates = [problem.penalty.along(alone).rho for alone in np.eye(len(problem.cov), dtype=problem.cov.dtype)]
-        parts = [(f"covs[{k}]", share, problem.cov[k], rates[k] / share) for k, share in enumerate(problem.shares)]
+        parts = [(words.member(k), share, problem.cov[k], rates[k] / share) for k, share in enumerate(problem.shares)]
         together = (
             "the covariances are singular or indefinite in a direction that they share, on which the coupling has no "
-            "hold. Use a larger rho, or penalize_diagonal=True."
+            f"hold. {', or '.join(filter(None, [f'Use a larger {words.rho}', words.penalized_diagonal]))}."
         )
     for name, share, cov, rho in parts:
-        if program.run(inputs.call(cov, rho, len(cov), cov.dtype)).status == int(Status.NO_SOLUTION):
-            return explain_no_solution(cov, rho, False, labels, Part(name, share, not call.rho.ndim))
-    return f"The problem has no solution: {together}"
+        alone = parse(cov, rho, Options())
+        if program.run(alone.call, alone.backend).status == int(Status.NO_SOLUTION):
+            return diagnose(cov, rho, False, labels, Part(name, share, not call.rho.ndim))
+    return NoSolution(f"The problem has no solution: {together}")
 
 
 def _units_hint(duals: Any) -> str:
@@ -230,20 +240,29 @@ def _units_hint(duals: Any) -> str:
     if not ratios.max() > FAR_APART:
         return ""
     return (
-        f" A variance is {ratios.max():.2g} times as large in covs[{worst.argmax()}] as in covs[{worst.argmin()}], "
-        "which slows a joint solve. Put them in the same units, or use correlations."
+        f" A variance is {ratios.max():.2g} times as large in {terms().member(worst.argmax())} as in "
+        f"{terms().member(worst.argmin())}, which slows a joint solve. Put them in the same units, or use correlations."
     )
 
 
-def explain_early_stop(solution: Solution, tol: float, has_own_rule: bool) -> str:
-    facts = f"with a gap of {float(solution.gap):.3g}, above tol = {tol:.3g}"
+def explain_early_stop(solution: Solution, settings: Settings) -> str:
+    words = terms()
+    facts = f"with a gap of {float(solution.gap):.3g}, above {words.tol} = {float(settings.stop.tol):.3g}"
     hint = FLOAT64_HINT if solution.gap.dtype == np.float32 else ""
-    hint += _units_hint(solution.dual) if solution.dual.ndim == 3 else ""
+    hint += _units_hint(solution.dual) if np.ndim(solution.dual) == 3 else ""
     if int(solution.status) == Status.MAX_STEPS:
-        return f"The solver reached max_steps = {solution.steps} {facts}. Raise max_steps, or go on with init=.{hint}"
-    if has_own_rule:
+        advice = f"Raise {words.max_steps}{', or go on with init=' * words.has_init}"
+        cap = f"{words.max_steps} = {solution.steps}" if "steps" in words.max_steps else words.max_steps
+        return f"The solver reached {cap} {facts}. {advice}.{hint}"
+    if settings.solver.has_own_rule:
         return f"The solver stopped on the paper's rule after {solution.steps} steps {facts}. Tighten or drop the rule."
     return (
         f"The solver stalled after {solution.steps} steps {facts}. Rounding limits the gap that it can prove: "
-        f"use a larger tol, or a larger rho if the problem is nearly singular.{hint}"
+        f"use a larger {words.tol}, or a larger {words.rho} if the problem is nearly singular.{hint}"
     )
+
+
+def explain(call: Call, solution: Solution, labels: Sequence[Any] | None) -> str:
+    """Why a solve of valid input did not converge, and what to try."""
+    has_none = int(solution.status) == Status.NO_SOLUTION
+    return str(no_solution(call, labels)) if has_none else explain_early_stop(solution, call.settings)

@@ -11,12 +11,9 @@ from ..linalg.basic import is_traced
 from ..linalg.spectral import Bounds
 from ..solution import Solution
 from ..solvers.driver import Guess, Solver, Stop
-from ..solvers.newton import Tuned
-from .program import Call, Settings
 
 TABLE_HINT = "If this is a table of samples by variables, pass its covariance: gs.sample_covariance(data)."
 MOST_STEPS = np.iinfo(np.int32).max
-_DEFAULT_SOLVER = Tuned()
 
 AnyArray = Any
 """A JAX array or a NumPy one."""
@@ -58,7 +55,9 @@ def cast(array: AnyArray, dtype: Any) -> AnyArray:
         return array
     with np.errstate(over="ignore"):
         if placement.is_on_one_cpu(array):  # JAX would compile the cast.
-            return placement.to_device(np.asarray(array).astype(dtype), array)
+            return placement.to_device(np.asarray(array).astype(dtype), placement.target_of(array))
+        if isinstance(array, jax.Array):
+            placement.refuse_after_fork()
         return array.astype(dtype)
 
 
@@ -78,14 +77,29 @@ def _like_cov(array: AnyArray, name: str, size: int, alternative: str = "") -> A
     return array
 
 
-def check_labels(cov: Any, **others: Any) -> None:
-    """Data frames are read by position, so the same labels in another order would pair the wrong entries."""
-    labels = list(getattr(cov, "columns", ()))
-    for name, frame in {"cov": cov, **others}.items():
-        for axis in ("index", "columns") if labels and hasattr(frame, "columns") else ():
-            found = list(getattr(frame, axis, labels))
-            if found != labels and set(found) == set(labels):
-                raise ValueError(f"The {axis} of {name} lists the variables in another order than cov.columns.")
+def labels_of(source: Any, /, **others: Any) -> list[Any] | None:
+    """The names of a data frame's variables.
+
+    Arguments are read by position, so the same names in another order would pair the wrong entries. That is an error
+    in any of the `others`: frames, series and solutions, or lists of them.
+    """
+    if not hasattr(source, "columns"):
+        return None
+    labels = list(source.columns)
+    for name, given in others.items():
+        for other in given if isinstance(given, list | tuple) else [given]:
+            axes = (
+                ["names"]
+                if isinstance(other, Solution)
+                else ["index", "columns"]
+                if hasattr(other, "iloc")
+                else ["columns"]
+            )
+            for axis in axes:
+                found = [] if (listed := getattr(other, axis, None)) is None else list(listed)
+                if found != labels and set(found) == set(labels):
+                    raise ValueError(f"The {axis} of {name} lists the variables in another order than cov.columns.")
+    return labels
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -150,46 +164,13 @@ def stop(tol: Any, max_steps: Any, dtype: np.dtype) -> Stop:
     return Stop(scalar(tol, "tol", dtype), scalar(max_steps, "max_steps", np.int32))
 
 
-def guess(init: Solution | None, size: int, dtype: np.dtype) -> Guess | None:
+def guess(init: Solution | None, solver: Solver, cov: AnyArray) -> Guess | None:
     if init is None:
         return None
-    if not isinstance(init, Solution):
-        raise TypeError(f"init must be an earlier Solution, but got {type(init).__name__}.")
-    return Guess(*(cast(_like_cov(matrix, "init", size), dtype) for matrix in (init.precision, init.dual)))
-
-
-def call(
-    cov: AnyArray,
-    rho: Any,
-    size: int,
-    dtype: np.dtype,
-    *,
-    zeros: Any = None,
-    signs: Any = None,
-    penalize_diagonal: bool | None = None,
-    bounds: Any = None,
-    solver: Solver | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
-    init: Solution | None = None,
-    compiled: bool = False,
-) -> Call:
-    if not (solver is None or isinstance(solver, Solver)):
-        raise TypeError(f"solver must be None or a solver object such as gs.ASPG(), but got {solver!r}.")
-    solver = _DEFAULT_SOLVER if solver is None else solver.for_problem(size, dtype)
-    limits = stop(
-        solver.default_tol(dtype) * size if tol is None else tol,
-        solver.default_max_steps if max_steps is None else max_steps,
-        dtype,
-    )
-    return Call(
-        cov=cov,
-        rho=penalty(rho, penalize_diagonal, size, dtype),
-        zeros=known_zeros(zeros, size),
-        signs=None if signs is None else number_or_matrix(signs, "signs", size, dtype),
-        bounds=eigenvalue_bounds(bounds, dtype),
-        settings=Settings(solver, limits, guess(init, size, dtype), cast(np.True_, bool)),
-        penalize_diagonal=bool(penalize_diagonal),
-        polish=tol is None and not isinstance(solver, Tuned),
-        compiled=bool(compiled),
-    )
+    if not isinstance(init, solver.solution_type):
+        raise TypeError(f"init must be an earlier {solver.solution_type.__name__}, but got {type(init).__name__}.")
+    if init.precision.shape != cov.shape or init.dual.shape != cov.shape:
+        raise ValueError(
+            f"init has shape {init.precision.shape}, but must be {' x '.join(map(str, cov.shape))} like cov."
+        )
+    return jax.tree.map(lambda matrix: cast(matrix, cov.dtype), solver.guess_from(init))

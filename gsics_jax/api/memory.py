@@ -2,11 +2,13 @@
 
 import functools
 import math
+from typing import Any
 
-import jax
 import numpy as np
 
+from ..linalg import placement
 from ..linalg.host import limits
+from ..messages import either
 
 MATRICES_PER_SOLVE = 40
 """A bound on the p x p arrays that a solve holds at its peak if it takes dense steps."""
@@ -20,9 +22,13 @@ class TooLargeError(MemoryError, ValueError):
 
 
 @functools.cache
+def _capacity_of(device: Any) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit") or limits.memory()
+
+
 def capacity() -> float:
     """The bytes that the default device offers, or infinity where the system does not say."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or limits.memory()
+    return _capacity_of(placement.default_device())
 
 
 def largest_size(dtype: np.dtype | type, matrices: int = MATRICES_PER_SOLVE) -> int:
@@ -42,7 +48,9 @@ def shortage(size: int, dtype: np.dtype | type, matrices: int = MATRICES_PER_SOL
     return (
         f"{size:,} variables in {np.dtype(dtype)} need about {per_entry * size**2 / 1e9:.3g} GB of memory, but "
         f"there are {capacity() / 1e9:.3g} GB: the limit is {largest_size(dtype, matrices):,} variables. "
-        "Use fewer variables, or a rho large enough to split the problem, with gs.solve_sparse(data, rho)."
+    ) + either(
+        python="Use fewer variables, or a rho large enough to split the problem, with gs.solve_sparse(data, rho).",
+        command="Use fewer variables, with one column for each.",
     )
 
 

@@ -1,23 +1,27 @@
 """The entry points for several graphs at once, and for a graph with hidden factors."""
 
 import dataclasses
-import re
-import warnings
-from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from .._types import (
+    MaskLike,
+    MatrixLike,
+    Number,
+    PenaltyLike,
+    StackLike,
+    VectorLike,
+)
 from ..linalg import placement
+from ..messages import terms, warn
 from ..models.joint.penalty import Coupling
 from ..models.joint.solver import TunedJoint
 from ..models.latent.penalty import Trace
-from ..models.latent.solver import LatentGuess, TunedLatent
-from ..solution import ConvergenceWarning, LatentSolution, Solution, Status, with_names
-from ..solvers.driver import Guess
-from . import inputs, memory, program, sharded
-from .program import Call
-from .single import reported
+from ..models.latent.solver import TunedLatent
+from ..solution import ConvergenceWarning, LatentSolution, Solution, Status
+from . import dispatch, inputs, sharded
+from .request import Options, Request, parse
 
 MU_DESCENT = 0.5
 """What a search for a rank does to `mu` until it has found too many factors. A longer way spoils the warm start."""
@@ -27,55 +31,55 @@ LEAST_MU = 1e-4
 """As a share of the `mu` at which the first factor enters. By then the rank has all but reached its limit."""
 
 
-def stacked(covs: Any, name: str = "covs", **others: Any) -> tuple[inputs.AnyArray, list[Any] | None]:
-    """The covariances as one array, and the labels of those that are data frames."""
-    labels = None
+def stacked(covs: Any, name: str = "covs") -> tuple[inputs.AnyArray, Any]:
+    """The covariances as one array, and the first of them that is a data frame, or else the first array."""
+    source = None
     if isinstance(covs, list | tuple):
         members = [inputs.as_array(cov, f"{name}[{k}]") for k, cov in enumerate(covs)]
         for k, (cov, member) in enumerate(zip(covs, members, strict=True)):
             if member.shape != members[0].shape:
                 raise ValueError(f"{name}[{k}] has shape {member.shape}, but {name}[0] has {members[0].shape}.")
             if hasattr(cov, "columns"):
-                inputs.check_labels(cov, **others)
-                if (labels := labels or list(cov.columns)) != list(cov.columns):
+                source = cov if source is None else source
+                if inputs.labels_of(cov, **{f"{name}[{k}]": cov}) != list(source.columns):
                     raise ValueError(f"{name}[{k}] has other columns than those before it, or another order.")
+        source = members[0] if source is None and members else source
         covs = members
     covs = inputs.as_array(covs, name)
     if covs.ndim != 3 or covs.shape[1] != covs.shape[2] or not covs.size:
         raise ValueError(f"{name} must be K covariances of p x p, and not be empty, but its shape is {covs.shape}.")
-    return inputs.cast(covs, inputs.working_dtype(covs)), labels
+    return inputs.cast(covs, inputs.working_dtype(covs)), covs if source is None else source
 
 
-def naming_groups(message: str, groups: Sequence[Any]) -> str:
-    """A message of `solve_joint`, for a user who gave labels and no list of covariances."""
-    return re.sub(r"covs\[(\d+)\]", lambda match: f"group {groups[int(match[1])]!r}", message)
+def joint_request(covs: Any, rho: Any, coupling: Coupling, shares: Any, options: Options) -> Request:
+    if not isinstance(coupling, Coupling):
+        raise TypeError(f"coupling must be gs.Group(strength) or gs.Fused(strength), but got {coupling!r}.")
+    covs, rho, coupling, zeros, init = sharded.whole((covs, rho, coupling, options.zeros, options.init), "solve_joint")
+    stack, source = stacked(covs)
+    shares = inputs.cast(inputs.as_array(np.ones(len(stack)) if shares is None else shares, "shares"), stack.dtype)
+    if shares.shape != (len(stack),):
+        raise ValueError(
+            f"shares has shape {shares.shape}, but must hold one weight for each of {len(stack)} covariances."
+        )
+    options = options.replace(zeros=zeros, init=init, solver=TunedJoint())
+    return parse(stack, rho, options, model=coupling, shares=shares, source=source, strength=coupling.strength)
 
 
-def _warm(call: Call, init: Any, kind: type[Solution], *names: str) -> Guess | LatentGuess | None:
-    if init is None:
-        return None
-    if not isinstance(init, kind):
-        raise TypeError(f"init must be an earlier {kind.__name__}, but got {type(init).__name__}.")
-    if init.dual.shape != call.cov.shape:
-        raise ValueError(f"init has shape {init.dual.shape}, but this problem has {call.cov.shape}.")
-    precision, dual, *low_rank = (inputs.cast(getattr(init, name), call.cov.dtype) for name in names)
-    return LatentGuess(Guess(precision, dual), *low_rank) if low_rank else Guess(precision, dual)
-
-
-def _with(call: Call, guess: Any, **changes: Any) -> Call:
-    return dataclasses.replace(call, settings=call.settings._replace(guess=guess), **changes)
+def latent_request(cov: Any, rho: Any, mu: Any, options: Options) -> Request:
+    cov, rho, zeros, init = sharded.whole((cov, rho, options.zeros, options.init), "solve_latent")
+    return parse(cov, rho, options.replace(zeros=zeros, init=init, solver=TunedLatent()), model=Trace(mu))
 
 
 def solve_joint(
-    covs: Any,
-    rho: Any,
+    covs: StackLike,
+    rho: PenaltyLike,
     coupling: Coupling,
     *,
-    shares: Any = None,
-    zeros: Any = None,
+    shares: VectorLike | None = None,
+    zeros: MaskLike | None = None,
     penalize_diagonal: bool | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: Number | None = None,
+    max_steps: Number | None = None,
     init: Solution | None = None,
     throw: bool | None = None,
     compiled: bool = False,
@@ -108,46 +112,62 @@ def solve_joint(
 
     Warns:
         ConvergenceWarning: If the solver stopped before `tol`. The iterate and its gap are still valid.
+
+    References:
+        Danaher, Wang and Witten (2014), The joint graphical lasso for inverse covariance estimation across multiple
+            classes, JRSS B 76.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> covs = [cov, (cov + np.eye(3)) / 2]
+        >>> print(np.round(np.asarray(gs.solve_joint(covs, 0.1, gs.Group(0.1)).partial_correlation[:, 0, 1], float), 2))
+        [0.39 0.17]
     """
-    if not isinstance(coupling, Coupling):
-        raise TypeError(f"coupling must be gs.Group(strength) or gs.Fused(strength), but got {coupling!r}.")
-    given = sharded.whole((covs, rho, coupling, zeros, init), "solve_joint", stacklevel=2)
-    covs, rho, coupling, zeros, init = given
-    stack, labels = stacked(covs, rho=rho, zeros=zeros, strength=coupling.strength)
-    (count, size, _), dtype = stack.shape, stack.dtype
-    memory.check_fits(size, dtype, memory.MATRICES_PER_SOLVE * count)
-    shares = inputs.cast(inputs.as_array(np.ones(count) if shares is None else shares, "shares"), dtype)
-    if shares.shape != (count,):
-        raise ValueError(f"shares has shape {shares.shape}, but must hold one weight for each of {count} covariances.")
-    tol = TunedJoint.default_tol(dtype) * size * count if tol is None else tol
-    options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "max_steps": max_steps, "compiled": compiled}
-    call = inputs.call(stack, rho, size, dtype, solver=TunedJoint(), tol=tol, **options)
-    coupling = coupling.with_strength(inputs.number_or_matrix(coupling.strength, "strength", size, dtype))
-    call = _with(call, _warm(call, init, Solution, "precision", "dual"), model=coupling, shares=shares)
-    solution = reported(call, program.run(call), throw, labels, stacklevel=3)
-    return with_names(placement.to_device(solution, (covs, rho)), labels)
+    options = Options(
+        zeros=zeros,
+        penalize_diagonal=penalize_diagonal,
+        tol=tol,
+        max_steps=max_steps,
+        init=init,
+        throw=throw,
+        compiled=compiled,
+    )
+    return dispatch.answer(joint_request(covs, rho, coupling, shares, options))
 
 
-def _at(call: Call, mu: Any, init: Any) -> tuple[Call, LatentSolution]:
-    mu = inputs.scalar(mu, "mu", call.cov.dtype)
-    call = _with(call, _warm(call, init, LatentSolution, "sparse", "dual", "low_rank"), model=Trace(mu))
-    solution = cast(LatentSolution, program.run(call))
-    return call, dataclasses.replace(solution, mu=mu)
+def run_latent(request: Request) -> Any:
+    assert isinstance(request.call.model, Trace)
+    return dataclasses.replace(dispatch.run(request), mu=request.call.model.mu)
 
 
-def _search_rank(call: Call, rank: int, init: Any) -> tuple[Call, LatentSolution]:
+def search_rank(request: Request, rank: Any) -> tuple[Request, LatentSolution]:
     """Bisect on `mu`, under which the rank as a rule only falls. Failing that, the highest rank below is taken."""
+    call = request.call
+    if inputs.is_traced((call, rank)) or placement.is_staging():
+        raise TypeError("rank= needs concrete input. Solve once outside jit, grad and vmap, and pass its mu there.")
+    if (
+        isinstance(rank, bool)
+        or np.ndim(rank)
+        or np.asarray(rank).dtype.kind not in "iu"
+        or not 0 <= rank < len(call.cov)
+    ):
+        raise ValueError(f"rank must be a whole number from 0 to {len(call.cov) - 1}, but got {rank!r}.")
+
+    def solve_at(mu: float, guess: Any) -> tuple[Request, LatentSolution]:
+        own = request.at(model=Trace(inputs.scalar(mu, "mu", call.cov.dtype)), guess=guess)
+        return own, run_latent(own)
+
     cov = np.asarray(call.cov, float)
     # A definite dual is less than the largest eigenvalue below cov, so such a weight leaves no factor.
     high = np.abs(np.nan_to_num(cov, posinf=0, neginf=0)).sum(axis=0).max() or 1.0
-    best = last = _at(call, high, init)
+    best = last = solve_at(high, call.settings.guess)
     if rank == 0 or int(last[1].status) >= Status.NO_SOLUTION:
         return best
     high = first = -np.linalg.eigvalsh(np.asarray(last[1].dual, float) - cov)[0]
     low = 0.0
     while high > max(LEAST_MU * first, (1 + MU_RESOLUTION) * low, 0):
         mu = np.sqrt(low * high) or MU_DESCENT * high
-        last = _at(call, mu, last[1])
+        last = solve_at(mu, call.settings.solver.guess_from(last[1]))
         reached = np.inf if int(last[1].status) >= Status.NO_SOLUTION else int(last[1].rank)
         if reached == rank:
             return last
@@ -158,15 +178,15 @@ def _search_rank(call: Call, rank: int, init: Any) -> tuple[Call, LatentSolution
 
 
 def solve_latent(
-    cov: Any,
-    rho: Any,
-    mu: Any = None,
+    cov: MatrixLike,
+    rho: PenaltyLike,
+    mu: Number | None = None,
     *,
     rank: int | None = None,
-    zeros: Any = None,
+    zeros: MaskLike | None = None,
     penalize_diagonal: bool | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: Number | None = None,
+    max_steps: Number | None = None,
     init: LatentSolution | None = None,
     throw: bool | None = None,
     compiled: bool = False,
@@ -199,29 +219,38 @@ def solve_latent(
     Warns:
         ConvergenceWarning: If the solver stopped before `tol`, or no `mu` gives `rank`. The result then has the
             highest rank below it that was found.
+
+    References:
+        Chandrasekaran, Parrilo and Willsky (2012), doi:10.1214/11-AOS949.
+
+    Examples:
+        >>> cov = np.full((6, 6), 0.5) + 0.5 * np.eye(6)  # One factor, and no edges beside it.
+        >>> solution = gs.solve_latent(cov, 0.2, 0.3)
+        >>> print(solution.rank, solution.support.sum())
+        1 6
     """
     if (mu is None) == (rank is None):
         raise ValueError("Give either mu, the weight of the trace, or rank, the number of hidden factors.")
-    cov, rho, zeros, init = sharded.whole((cov, rho, zeros, init), "solve_latent", stacklevel=2)
-    inputs.check_labels(cov, rho=rho, zeros=zeros)
-    labels, matrix = getattr(cov, "columns", None), inputs.covariance(cov)
-    size, dtype = len(matrix), inputs.working_dtype(matrix)
-    memory.check_fits(size, dtype)
-    options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "max_steps": max_steps, "compiled": compiled}
-    call = inputs.call(inputs.cast(matrix, dtype), rho, size, dtype, solver=TunedLatent(), tol=tol, **options)
-    if rank is None:
-        call, solution = _at(call, mu, init)
-    elif inputs.is_traced((call, rank, init)) or placement.is_staging():
-        raise TypeError("rank= needs concrete input. Solve once outside jit, grad and vmap, and pass its mu there.")
-    elif isinstance(rank, bool) or np.ndim(rank) or np.asarray(rank).dtype.kind not in "iu" or not 0 <= rank < size:
-        raise ValueError(f"rank must be a whole number from 0 to {size - 1}, but got {rank!r}.")
-    else:
-        call, solution = _search_rank(call, int(rank), init)
-    solution = reported(call, solution, throw, None if labels is None else list(labels), stacklevel=3)
+    options = Options(
+        zeros=zeros,
+        penalize_diagonal=penalize_diagonal,
+        tol=tol,
+        max_steps=max_steps,
+        init=init,
+        throw=throw,
+        compiled=compiled,
+    )
+    request = latent_request(cov, rho, 1.0 if mu is None else mu, options)
+    request, solution = (request, run_latent(request)) if rank is None else search_rank(request, rank)
+    solution = dispatch.report(request, solution)
     if rank is not None and (throw is None or throw) and int(solution.rank) != int(rank):
-        message = (
-            f"No mu gives rank {rank} at this rho. The nearest below is rank {int(solution.rank)}, at "
-            f"mu = {float(solution.mu):.6g}. A larger rho leaves more for the factors to explain."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return with_names(placement.to_device(solution, (cov, rho)), labels)
+        warn(explain_rank(solution, rank), terms().convergence_warning or ConvergenceWarning)
+    return request.deliver(solution)
+
+
+def explain_rank(solution: LatentSolution, rank: int) -> str:
+    rho = terms().rho
+    return (
+        f"No mu gives rank {rank} at this {rho}. The nearest below is rank {int(solution.rank)}, at "
+        f"mu = {float(solution.mu):.6g}. A larger {rho} leaves more for the factors to explain."
+    )

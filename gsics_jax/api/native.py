@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..models.l1 import Entrywise
+from ..linalg.basic import namespace
+from ..models.l1.penalty import Entrywise
 from ..solution import Solution
 from ..solvers.native import library, solver
 from . import memory
@@ -16,9 +17,9 @@ def _data(call: Call) -> tuple[solver.Data, bool]:
     if call.zeros is None and call.signs is None:
         return solver.Data(call.cov, call.rho if call.rho.ndim else None, None, call.penalize_diagonal), True
     with np.errstate(all="ignore"):
-        weights = call.rho if call.rho.ndim else np.ones_like(call.rho)
+        weights = call.rho if call.rho.ndim else namespace(call.rho).ones_like(call.rho)
         penalty, is_valid = Entrywise.of(call.cov, weights, call.zeros, call.signs, call.penalize_diagonal)
-    return solver.Data(call.cov, *penalty), bool(is_valid)
+    return solver.Data(call.cov, penalty.rho, penalty.signs), bool(is_valid)
 
 
 def solve_path(

@@ -1,6 +1,7 @@
 """One solve: values in, a differentiable `Solution` out. The same source runs on the host or as a compiled program."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import certificate, implicit
+from .. import _compat, certificate, implicit
 from ..linalg import loops, partition, placement
 from ..linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
 from ..linalg.host import threads
 from ..linalg.platform import batched_well
 from ..linalg.spectral import Bounds
 from ..models.joint.penalty import Coupling
-from ..models.l1 import Entrywise
+from ..models.l1.penalty import Entrywise
 from ..models.latent.penalty import Trace
 from ..problem import Problem, is_covariance
 from ..solution import Solution, Status
@@ -23,6 +24,22 @@ from ..solvers.driver import Guess, Progress, Solver, Stop
 from ..solvers.native import library
 from ..solvers.native import solver as native
 from ..solvers.newton import Tuned, stages
+
+
+class Backend(enum.Enum):
+    NATIVE = enum.auto()
+    """Straight to the C++ solver."""
+    NUMPY = enum.auto()
+    """The array code, with Python loops."""
+    HOST_UNDER_GRAD = enum.auto()
+    """One of those two beneath a compiled derivative, as under `grad` outside `jit`."""
+    COMPILED = enum.auto()
+    MESH = enum.auto()
+    """Compiled, with the matrices in pieces."""
+
+    @property
+    def is_host(self) -> bool:
+        return self in (Backend.NATIVE, Backend.NUMPY)
 
 
 class Settings(NamedTuple):
@@ -47,14 +64,15 @@ def _in_place_of_native(problem: Problem, guess: Guess | None, stop: Stop, recor
     return _solve_with_arrays(*loops.vary_together((problem, Settings(Tuned(record), stop, guess, jnp.array(True)))))
 
 
-def _is_for_native(solver: Solver) -> bool:
+def is_for_native(solver: Solver) -> bool:
     """The further models have solvers of their own."""
     return type(solver) is Tuned and library.is_available()
 
 
-def _solve_natively(problem: Any, guess: Guess | None, stop: Stop, record: int) -> Solution:
+def _solve_natively(problem: Problem[Entrywise], guess: Guess | None, stop: Stop, record: int) -> Solution:
     if is_numpy(problem.cov):
-        return native.solve_directly(native.Data(problem.cov, *problem.penalty), np.ones(()), guess, stop, record)[0]
+        data = native.Data(problem.cov, problem.rho, problem.penalty.signs)
+        return native.solve_directly(data, np.ones(()), guess, stop, record)[0]
     return native.solve_traced(problem, guess, stop, record, _in_place_of_native)
 
 
@@ -66,7 +84,7 @@ def _within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | 
 
 def _solve(problem: Problem, settings: Settings) -> Solution:
     solver, stop, guess, is_valid = settings
-    if not _is_for_native(solver):
+    if not is_for_native(solver):
         return _solve_with_arrays(problem, settings)
     stop = stop.only_if(is_valid)
     if problem.bounds is None:
@@ -105,21 +123,10 @@ class Call:
     penalize_diagonal: bool = dataclasses.field(metadata={"static": True})
     polish: bool = dataclasses.field(metadata={"static": True})
     """Whether derivatives are taken at a point that the default solver has refined."""
-    compiled: bool = dataclasses.field(metadata={"static": True})
-    """Whether the user asked for the compiled program."""
     model: Coupling | Trace | None = None
     """What a further model adds to the entrywise penalty."""
     shares: Vector | None = None
     """Given with a `Coupling`, for which `cov` is a stack."""
-
-    @property
-    def may_use_host(self) -> bool:
-        return not self.compiled and isinstance(self.settings.solver, Tuned)
-
-    @property
-    def is_direct(self) -> bool:
-        """Whether a `placed` call goes straight to the native solver."""
-        return self.may_use_host and is_numpy(self.cov) and not self.bounds and _is_for_native(self.settings.solver)
 
     def only_if(self, is_valid: Any) -> "Call":
         return dataclasses.replace(self, settings=self.settings._replace(is_valid=self.settings.is_valid & is_valid))
@@ -140,19 +147,29 @@ def _prepare(call: Call) -> tuple[Problem, Flag]:
     return problem, is_valid
 
 
-_prepare_unless_numpy, _compiled_prepare = placement.jit_unless_numpy(_prepare), jax.jit(_prepare)
+_compiled_prepare = jax.jit(_prepare)
+
+
+def prepare(call: Call, backend: Backend = Backend.COMPILED) -> tuple[Problem, Flag]:
+    """The problem, and whether its values are valid. `failures.explain_invalid` names the fault."""
+    if not backend.is_host:
+        return _compiled_prepare(placement.past_transfer_guard(call))
+    with np.errstate(all="ignore"):
+        return _prepare(call)
+
+
 _solve_unless_numpy = placement.jit_unless_numpy(_solve)
 
 
-def _solve_where_possible(problem: Problem, settings: Settings) -> Solution:
-    """Under `grad` outside `jit`, the values that arrive here are concrete."""
-    arguments = (problem, settings)
-    if placement.is_for_host(arguments):
-        return placement.to_device(_solve_unless_numpy(*placement.to_host(arguments)), arguments)
-    return _solve_unless_numpy(*arguments)
+def _solve_beneath_derivative(problem: Problem, settings: Settings) -> Solution:
+    if is_traced((problem, settings)):  # An enclosing `vmap` may still wrap the values.
+        return _solve_unless_numpy(problem, settings)
+    return placement.to_device(
+        _solve_unless_numpy(*placement.to_host((problem, settings))), placement.target_of(problem.cov)
+    )
 
 
-_differentiable_outside_jit = implicit.differentiable(_solve_where_possible, lambda settings: settings.stop.tol)
+_differentiable_outside_jit = implicit.differentiable(_solve_beneath_derivative, lambda settings: settings.stop.tol)
 
 
 def _without_diagnostic_derivatives(solution: Solution) -> Solution:
@@ -167,39 +184,22 @@ def _program(problem: Problem, settings: Settings, polish: bool) -> Solution:
         return _without_diagnostic_derivatives(solve(problem, lax.stop_gradient(settings)))
 
 
-# JAX 0.10 still has XLA's earlier CPU code generator, which compiles this program a third sooner. Only a call outside
-# every transform may choose it.
-QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-_program_at_top_level = jax.jit(_program, static_argnames="polish", compiler_options=QUICK_TO_COMPILE)
+# Only a call outside every transform may choose the compiler's options.
+_program_at_top_level = jax.jit(_program, static_argnames="polish", compiler_options=_compat.QUICK_TO_COMPILE)
 
 
-def placed(call: Call) -> Call:
-    """The call with NumPy's arrays if it is to run on the host."""
-    if call.may_use_host and placement.is_for_host(call):
-        return placement.to_host(call)
-    placement.refuse_after_fork()
-    call = placement.past_transfer_guard(call)
-    return dataclasses.replace(call, cov=jax.device_put(call.cov)) if call.may_use_host and is_numpy(call.cov) else call
-
-
-def prepare(call: Call) -> tuple[Problem, Flag]:
-    """The problem of a `placed` call, and whether its values are valid. `failures.explain_invalid` names the fault."""
-    return (_prepare_unless_numpy if call.may_use_host else _compiled_prepare)(call)
-
-
-def run_prepared(call: Call, problem: Problem, is_valid: Flag) -> Solution:
+def run_compiled(call: Call, problem: Problem, is_valid: Flag) -> Solution:
     """Apart from `prepare`, so that every form of `rho` and `zeros` shares the program that is slow to compile."""
+    settings = placement.past_transfer_guard(call.settings._replace(is_valid=is_valid))
+    return (_program if is_traced((problem, settings)) else _program_at_top_level)(problem, settings, call.polish)
+
+
+def run(call: Call, backend: Backend, prepared: tuple[Problem, Flag] | None = None) -> Solution:
+    """The leaves are NumPy's if the backend is on the host."""
+    problem, is_valid = prepared or prepare(call, backend)
     settings = call.settings._replace(is_valid=is_valid)
-    if is_numpy(problem.cov):
+    if backend.is_host:
         return _solve_unless_numpy(problem, settings)
-    if not is_traced((problem, settings)):
-        return _program_at_top_level(problem, settings, call.polish)
-    if call.may_use_host and not placement.is_staging():
+    if backend is Backend.HOST_UNDER_GRAD:
         return _without_diagnostic_derivatives(_differentiable_outside_jit(problem, stop_gradient(settings)))
-    return _program(problem, settings, call.polish)
-
-
-def run(call: Call) -> Solution:
-    """The leaves are NumPy's if the solve ran on the host."""
-    call = placed(call)
-    return run_prepared(call, *prepare(call))
+    return run_compiled(call, problem, is_valid)

@@ -6,12 +6,17 @@ from typing import Any
 
 import jax
 
+from .._types import (
+    MatrixLike,
+    PenaltyLike,
+)
 from ..linalg import placement
 from ..linalg.basic import Count, Matrix, Scalar, namespace, on_diagonal, symmetric_part, two_valued
-from ..models.l1 import finite_part
-from ..solution import Solution, Status, with_names
-from . import inputs
-from .single import solve_where_placed
+from ..models.l1.penalty import finite_part
+from ..solution import Solution, Status
+from . import dispatch, inputs
+from .progress import gap_meter
+from .request import Options, Request, parse
 
 SCAD_REACH, MCP_REACH = 3.7, 3.0
 """In multiples of rho, the size from which an edge is not penalised: the values that the two penalties' authors use."""
@@ -49,8 +54,8 @@ _RULES = {"adaptive": _rule(_adaptive), "scad": _rule(_scad), "mcp": _rule(_mcp)
 
 
 def solve_reweighted(
-    cov: Any,
-    rho: Any,
+    cov: MatrixLike,
+    rho: PenaltyLike,
     penalty: str = "adaptive",
     *,
     rounds: int | None = None,
@@ -68,32 +73,42 @@ def solve_reweighted(
         penalty: `"adaptive"` divides `rho` by `abs(X)`, so a zero stays one. `"scad"` (a = 3.7) and `"mcp"` (3) take
             their slope at `abs(X)`.
         rounds: The solves after the pilot. The default is one for `"adaptive"`, and otherwise three.
-        pilot: The first estimate. The default is `solve(cov, rho)`.
+        pilot: The first estimate. Of a latent one, the sparse part counts. The default is `solve(cov, rho)`.
         **options: Those of `solve`. `init` starts the pilot.
 
     Returns:
         The `Solution` of the last solve.
+
+    Raises:
+        ValueError: If the input is invalid or a round has no solution.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(np.round(np.asarray(gs.solve_reweighted(cov, 0.2, "mcp").partial_correlation[0], float), 2))
+        [1.   0.55 0.  ]
     """
     if not (isinstance(penalty, str) and penalty in _RULES):
         raise ValueError(f'penalty must be "adaptive", "scad" or "mcp", but got {penalty!r}.')
     rounds = ROUNDS[penalty] if rounds is None else inputs.whole_number(rounds, "rounds", 1)
-    inputs.check_labels(cov, rho=rho)
-    matrix = inputs.covariance(cov)
-    size, dtype = len(matrix), inputs.working_dtype(matrix)
+    given = Options.of("solve_reweighted", options)
+    request = parse(cov, rho, given, pilot=pilot)
+    call = request.call
+    base, on_own = call.rho, call.rho if call.penalize_diagonal else call.cov.dtype.type(0)
+
+    def run(request: Request) -> Solution:
+        with gap_meter(given.progress):
+            return dispatch.report(request, dispatch.run(request))
+
     if pilot is None:
-        pilot = solve_where_placed(cov, rho, **options)
-    elif not isinstance(pilot, Solution) or pilot.precision.shape != matrix.shape:
-        raise ValueError(f"pilot must be one Solution of shape {matrix.shape}.")
-    elif options.get("throw") is not False and not inputs.is_traced(pilot) and int(pilot.status) >= Status.NO_SOLUTION:
+        pilot = run(request)
+    elif not isinstance(pilot, Solution) or pilot.precision.shape != call.cov.shape:
+        raise ValueError(f"pilot must be one Solution of shape {call.cov.shape}.")
+    elif given.throw is not False and not inputs.is_traced(pilot) and int(pilot.status) >= Status.NO_SOLUTION:
         raise ValueError(f"pilot has no estimate to weigh by: its status is {Status(int(pilot.status)).name}.")
-    penalize_diagonal = options.pop("penalize_diagonal", None)
-    options.pop("init", None)
-    base = inputs.penalty(rho, penalize_diagonal, size, dtype)
-    on_own = base if penalize_diagonal else dtype.type(0)
 
     def solve_next(last: Solution) -> Solution:
-        weighted = _RULES[penalty](base, on_own, inputs.cast(last.precision, dtype))
-        solution = solve_where_placed(cov, weighted, init=last, **options)
+        weighted = _RULES[penalty](base, on_own, inputs.cast(last.graph_precision, call.cov.dtype))
+        solution = run(parse(cov, weighted, given.replace(init=last, penalize_diagonal=None)))
         return dataclasses.replace(solution, status=_first_failure(last.status, solution.status))
 
     solution, is_staging = pilot, placement.is_staging()
@@ -104,7 +119,7 @@ def solve_reweighted(
             raise ValueError(f"In round {number} of the reweighting: {error}") from None
     if is_staging and rounds > 1:  # One copy of the program serves the other rounds.
         solution = jax.lax.scan(lambda last, _: (solve_next(last), None), solution, length=rounds - 1)[0]
-    return with_names(placement.to_device(solution, (cov, rho)), getattr(cov, "columns", None))
+    return request.deliver(solution)
 
 
 @placement.jit_unless_concrete

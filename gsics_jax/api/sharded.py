@@ -2,7 +2,6 @@
 
 import bisect
 import dataclasses
-import warnings
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Int
 from ..linalg import partition
 from ..linalg.basic import Count, Flag, row_of
 from ..linalg.partition import Layout
+from ..messages import warn
 from ..solution import Solution
 from ..solvers.driver import Solver
 from ..solvers.newton import Tuned
@@ -36,17 +36,14 @@ def obstacle(screen: Any, bounds: Any, solver: Any) -> str | None:
     return "A solve with screen, which gives each block to one device," if screen else None
 
 
-def whole(tree: T, what: str, stacklevel: int) -> T:
+def whole(tree: T, what: str) -> T:
     """For `what`, which cannot work on pieces. On Auto axes the user has left such moves to JAX, so it only warns."""
     if (layout := next(filter(None, map(partition.layout_of_stack, jax.tree.leaves(tree))), None)) is None:
         return tree
     fact = f"{what} cannot work on a sharded matrix"
     if set(layout.rows + layout.columns) & set(layout.mesh.explicit_axes):
         raise ValueError(f"{fact}. If one device can hold the problem, give it whole matrices, as with {REPLICATE}.")
-    warnings.warn(
-        f"{fact}, so every device gets all of it. Ask for that with {REPLICATE} to avoid this warning.",
-        stacklevel=stacklevel + 1,
-    )
+    warn(f"{fact}, so every device gets all of it. Ask for that with {REPLICATE} to avoid this warning.")
     everywhere = NamedSharding(layout.mesh, PartitionSpec())
     return jax.tree.map(
         lambda leaf: jax.device_put(leaf, everywhere) if partition.layout_of_stack(leaf) else leaf, tree
@@ -67,12 +64,14 @@ def check_fits(layout: Layout, dtype: np.dtype, more: int = 0) -> None:
         )
 
 
-def solve(call: Call, layout: Layout) -> Solution:
+def solve(call: Call) -> Solution:
+    layout = partition.layout_of(call)
+    assert layout
     check_fits(layout, call.cov.dtype)
     problem, is_valid = partition.run(program.prepare, layout, call)
     # Without the data, every form of `rho` and `zeros` shares the program that is slow to compile.
     options = dataclasses.replace(call, cov=None, rho=None, zeros=None, signs=None, penalize_diagonal=False)
-    return partition.run(program.run_prepared, layout, options, problem, is_valid)
+    return partition.run(program.run_compiled, layout, options, problem, is_valid)
 
 
 def _on_matrices(function: Any, call: Call) -> Call:

@@ -1,34 +1,32 @@
-"""The entry point: checks, the choice of solver, and failure reporting."""
+"""The entry point for one problem."""
 
-import warnings
-from typing import Any
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..linalg import partition, placement
-from ..linalg.basic import is_numpy
-from ..solution import AnySolution, ConvergenceWarning, Solution, Status, with_names
+from .._types import (
+    BoundsLike,
+    MaskLike,
+    MatrixLike,
+    Number,
+    PenaltyLike,
+)
+from ..solution import Solution
 from ..solvers.driver import Solver
-from ..solvers.newton import Tuned
-from . import blocks, failures, inputs, memory, program, sharded, split
+from . import blocks, dispatch, failures, inputs, program, sharded
 from .blocks import Blocks
-from .progress import gap_meter
+from .request import Options, parse
 
 
 def solve(
-    cov: Any,
-    rho: Any,
+    cov: MatrixLike,
+    rho: PenaltyLike,
     *,
-    zeros: Any = None,
-    signs: Any = None,
+    zeros: MaskLike | None = None,
+    signs: PenaltyLike | None = None,
     penalize_diagonal: bool | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: BoundsLike | None = None,
     solver: Solver | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: Number | None = None,
+    max_steps: Number | None = None,
     init: Solution | None = None,
     screen: bool | Blocks | None = None,
     throw: bool | None = None,
@@ -73,90 +71,72 @@ def solve(
 
     Warns:
         ConvergenceWarning: If the solver stopped before `tol`. The iterate and its gap are still valid.
+
+    References:
+        Friedman, Hastie and Tibshirani (2008), Sparse inverse covariance estimation with the graphical lasso,
+            Biostatistics 9.
+        Banerjee, El Ghaoui and d'Aspremont (2008), Model selection through sparse maximum likelihood estimation for
+            multivariate Gaussian or binary data, JMLR 9.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(np.round(np.asarray(gs.solve(cov, 0.2).partial_correlation, float), 2))
+        [[1.   0.38 0.  ]
+         [0.38 1.   0.28]
+         [0.   0.28 1.  ]]
     """
-    options = {"zeros": zeros, "penalize_diagonal": penalize_diagonal, "bounds": bounds, "solver": solver, "tol": tol}
-    options |= {
-        "signs": signs,
-        "max_steps": max_steps,
-        "init": init,
-        "screen": screen,
-        "throw": throw,
-        "compiled": compiled,
-    }
-    with gap_meter(progress):
-        solution = placement.to_device(solve_where_placed(cov, rho, **options), (cov, rho))
-    return with_names(solution, getattr(cov, "columns", None))
+    options = Options(
+        zeros=zeros,
+        signs=signs,
+        penalize_diagonal=penalize_diagonal,
+        bounds=bounds,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        init=init,
+        screen=screen,
+        throw=throw,
+        compiled=compiled,
+        progress=progress,
+    )
+    return dispatch.answer(parse(cov, rho, options))
 
 
-def solve_where_placed(
-    cov: Any, rho: Any, *, screen: Any = None, throw: bool | None = None, **options: Any
-) -> Solution:
-    """`solve`, but what the host computed keeps NumPy's leaves. The options are those of `inputs.call`."""
-    if not (screen is None or isinstance(screen, bool | np.bool_ | Blocks)):
-        raise TypeError(f"screen must be None, True, False or the result of gs.find_blocks, but got {screen!r}.")
-    inputs.check_labels(cov, rho=rho, zeros=options.get("zeros"), signs=options.get("signs"))
-    labels = list(cov.columns) if hasattr(cov, "columns") else None
-    cov = inputs.covariance(cov)
-    size, dtype = len(cov), inputs.working_dtype(cov)
-    if not partition.layout_of(cov):
-        memory.check_fits(size, dtype, memory.LEAST_MATRICES)
-    call = inputs.call(inputs.cast(cov, dtype), rho, size, dtype, **options)
-    if obstacle := sharded.obstacle(screen, call.bounds, call.settings.solver):
-        call = sharded.whole(call, obstacle, stacklevel=3)
-    if layout := partition.layout_of(call):
-        return reported(call, sharded.solve(call, layout), throw, labels, stacklevel=4)
-    # The paper's methods run as published unless a split is asked for.
-    is_whole = screen is None and not isinstance(call.settings.solver, Tuned)
-    return reported(call, split.solve(call, False if is_whole else screen), throw, labels, stacklevel=4)
-
-
-def reported(
-    call: program.Call, solution: AnySolution, throw: bool | None, labels: Any, stacklevel: int
-) -> AnySolution:
-    """The solution, unless its status is to be an error."""
-    if throw is not None and not throw:
-        return solution
-    if not is_numpy(solution.status) and inputs.is_traced((call, solution.status)):
-        return _throw_when_run(solution) if throw else solution
-    status = int(placement.to_host(solution.status))
-    if status == Status.INVALID_INPUT:
-        raise ValueError(failures.explain_invalid(call))
-    if status == Status.NO_SOLUTION:
-        raise ValueError(failures.explain_unbounded(call, labels))
-    if status != Status.CONVERGED:
-        message = failures.explain_early_stop(
-            solution, float(call.settings.stop.tol), call.settings.solver.has_own_rule
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-    return solution
-
-
-def find_blocks(cov: Any, rho: Any, *, zeros: Any = None, signs: Any = None) -> Blocks:
+def find_blocks(
+    cov: MatrixLike, rho: PenaltyLike, *, zeros: MaskLike | None = None, signs: PenaltyLike | None = None
+) -> Blocks:
     """The independent blocks of a concrete problem, to pass as `screen=` under `jit` and `grad`.
 
     They stay valid for any larger `rho`. A solve checks them, and has the status `INVALID_INPUT` if a link
     crosses two blocks.
+
+    Args:
+        cov: As for `solve`.
+        rho: The least penalty for which the blocks are to hold.
+        zeros: As for `solve`.
+        signs: As for `solve`.
+
+    Returns:
+        The block of each variable.
+
+    Raises:
+        ValueError: If the input is invalid.
+        TypeError: If it is traced.
+
+    References:
+        Mazumder and Hastie (2012), Exact covariance thresholding into connected components for large-scale graphical
+            lasso, JMLR 13.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> gs.find_blocks(cov, 0.55)
+        Blocks(p=3, count=2, largest=2)
     """
     if inputs.is_traced((cov, rho, zeros, signs)):
         raise TypeError("find_blocks needs concrete values. Call it outside jit, and pass its result as screen=.")
-    cov = inputs.covariance(cov)
-    dtype = inputs.working_dtype(cov)
-    call = inputs.call(inputs.cast(cov, dtype), rho, len(cov), dtype, zeros=zeros, signs=signs)
-    call = sharded.whole(call, "find_blocks", stacklevel=2)
-    problem, is_valid = program.prepare(program.placed(call))
+    cov, rho, zeros, signs = sharded.whole((cov, rho, zeros, signs), "find_blocks")
+    request = parse(cov, rho, Options(zeros=zeros, signs=signs))
+    problem, is_valid = program.prepare(request.call, request.backend)
     if not is_valid:
-        raise ValueError(failures.explain_invalid(call))
+        raise ValueError(failures.explain_invalid(request.call))
     return Blocks(blocks.label(np.asarray(blocks.links(problem))))
-
-
-def _throw_when_run(solution: AnySolution) -> AnySolution:
-    advice = "Solve the same values outside jit for the cause."
-    # The callback runs on one device, so the matrices stay out of it, and only wait for its verdict.
-    matrices, solution = eqx.partition(solution, lambda leaf: leaf.ndim >= 2)
-    for status, message in [
-        (Status.INVALID_INPUT, "The input of gs.solve is invalid."),
-        (Status.NO_SOLUTION, "The problem has no solution: try a larger rho, penalize_diagonal or an upper bound."),
-    ]:
-        solution = eqx.error_if(solution, solution.status == int(status), f"{message} {advice}")
-    has_failed = solution.status >= int(Status.NO_SOLUTION)
-    return eqx.combine(solution, jax.tree.map(lambda matrix: jnp.where(has_failed, jnp.nan, matrix), matrices))

@@ -10,22 +10,21 @@ import numpy as np
 from jax import lax
 
 from ..linalg import placement
-from ..linalg.basic import is_numpy, is_traced
+from ..linalg.basic import is_traced
 from ..linalg.host import arrays
 from ..solution import Solution, Status
 from . import blocks, memory, native, program
 from .blocks import Bin, Blocks
-from .program import Call
+from .program import Backend, Call
 
 MATRICES = ("precision", "covariance", "dual")
 
 
-def _run(call: Call) -> Solution:
-    call = program.placed(call)
-    if call.is_direct:
+def _run(call: Call, backend: Backend) -> Solution:
+    if backend is Backend.NATIVE:
         return native.solve(call, may_split=True)
-    memory.check_fits(len(call.cov), call.cov.dtype)
-    return program.run(call)
+    memory.check_fits(call.cov.shape[-1], call.cov.dtype)
+    return program.run(call, backend)
 
 
 def restrict(call: Call, bin: Bin, share: float, xp: Any, cov: Any = None) -> Call:
@@ -72,7 +71,7 @@ def shares(bins: list[Bin]) -> list[float]:
 
 
 def solve_each(
-    call: Call, bins: list[Bin], cov_of: Callable[[np.ndarray], np.ndarray] | None = None
+    call: Call, backend: Backend, bins: list[Bin], cov_of: Callable[[np.ndarray], np.ndarray] | None = None
 ) -> Iterator[tuple[Solution, Solution]]:
     """Each bin's solution on the host, and its numbers."""
 
@@ -81,7 +80,7 @@ def solve_each(
         restricted = restrict(call, bin, share, np, cov_of and cov_of(bin.index))
         # The blocks were cut on the host, so their way back is no transfer of the caller's.
         with jax.transfer_guard_host_to_device("allow"):
-            part = placement.to_host(_run(restricted))
+            part = placement.to_host(_run(restricted, backend))
         return part, without_matrices(part, restricted, bin, np)
 
     tasks, dtype = list(zip(bins, shares(bins), strict=True)), call.settings.stop.tol.dtype
@@ -89,16 +88,15 @@ def solve_each(
     alone = next((k for k in range(len(bins) - 1) if len(bins[k].index) <= 2 * len(bins[k + 1].index)), len(bins))
     yield from map(solve_bin, tasks[:alone])
     if rest := tasks[alone:]:
-        is_native = program.placed(dataclasses.replace(call, cov=np.eye(1, dtype=dtype))).is_direct
-        at_once = memory.solves_at_once(len(bins[alone].index), dtype) if is_native else 1
+        at_once = memory.solves_at_once(len(bins[alone].index), dtype) if backend is Backend.NATIVE else 1
         yield from placement.ordered_map(solve_bin, rest, at_once)
 
 
-def _bin_by_bin(call: Call, bins: list[Bin]) -> Solution:
+def _bin_by_bin(call: Call, backend: Backend, bins: list[Bin]) -> Solution:
     """One call a bin, so that a new split compiles at most for new sizes."""
     matrices = {name: arrays.aligned(call.cov.shape, call.cov.dtype) for name in MATRICES}
     parts = []
-    for bin, (part, numbers) in zip(bins, solve_each(call, bins), strict=True):
+    for bin, (part, numbers) in zip(bins, solve_each(call, backend, bins), strict=True):
         members = bin.members
         places = members[:, None] * len(call.cov) + members
         for name, matrix in matrices.items():
@@ -125,7 +123,7 @@ def _in_trace(call: Call, split: Blocks) -> Solution:
 
         def solve_bin(bin: Bin, share: float = share):
             restricted = restrict(call, bin, share, jnp)
-            part = program.run(restricted)
+            part = program.run(restricted, Backend.COMPILED)
             return part, without_matrices(part, restricted, bin, jnp)
 
         solved, numbers = lax.map(solve_bin, group)
@@ -138,27 +136,26 @@ def _in_trace(call: Call, split: Blocks) -> Solution:
     return dataclasses.replace(solution, **{name: matrix * nan_if_failed for name, matrix in matrices.items()})
 
 
-def solve(call: Call, screen: bool | np.bool_ | Blocks | None) -> Solution:
+def solve(call: Call, backend: Backend, screen: bool | np.bool_ | Blocks | None) -> Solution:
     """Split the call as `screen` asks, or run it whole. The leaves are NumPy's unless one program made them."""
-    size, dtype = len(call.cov), call.cov.dtype
+    size, dtype = call.cov.shape[-1], call.cov.dtype
     if isinstance(screen, Blocks):
         if len(screen.labels) != size:
             raise ValueError(f"screen splits {len(screen.labels)} variables, but cov has {size}.")
         memory.check_fits(int(np.bincount(screen.labels).max()), dtype)
         return _in_trace(call, screen)
-    call = program.placed(call)
-    if call.is_direct:
+    if backend is Backend.NATIVE:
         return native.solve(call, may_split=screen is None or bool(screen))
     if not (screen or (screen is None and size >= blocks.SCREEN_FROM_SIZE)) or is_traced(call):
-        return _run(call)
-    problem, is_valid = program.prepare(call)
+        return _run(call, backend)
+    problem, is_valid = program.prepare(call, backend)
     if not is_traced(problem):  # Inside `jit`, concrete arguments give a traced problem too.
         is_sound = placement.to_host(is_valid)
         labels = blocks.label(np.asarray(placement.to_host(blocks.links(problem)))) if is_sound else np.arange(size)
-        bins = blocks.pack(labels, is_numpy(problem.cov))
+        bins = blocks.pack(labels, backend.is_host)
         if screen or blocks.pays(bins, size) or not memory.fits(size, dtype):
             memory.check_fits(len(bins[0].index), dtype)
             del problem
-            return _bin_by_bin(placement.to_host(call).only_if(is_sound), bins)
+            return _bin_by_bin(placement.to_host(call).only_if(is_sound), backend, bins)
     memory.check_fits(size, dtype)
-    return program.run_prepared(call, problem, is_valid)
+    return program.run(call, backend, (problem, is_valid))

@@ -1,7 +1,6 @@
 """Problems too large for a dense p x p matrix: from a data table to a sparse precision, block by block."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -9,11 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import sparse
 
+from .._types import (
+    TableLike,
+)
 from ..linalg import placement
 from ..linalg.basic import Scalar, entrywise, epsilon, matmul
+from ..messages import warn
 from ..solution import ConvergenceWarning, Status, distinct_names
 from . import blocks, failures, inputs, memory, split
 from .progress import progress_bar
+from .request import Options, parse
 
 TILE = 1024
 """The variables compared at once: large enough for a quick product, and 8 MB."""
@@ -30,6 +34,11 @@ class SparseSolution:
         status: How the solve ended.
         labels: The block of each variable.
         names: The variables' names, if the data were a frame whose columns are distinct.
+
+    Examples:
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> gs.solve_sparse(table, 0.75, standardize=True).labels.tolist()
+        [0, 1, 1, 1, 1]
     """
 
     precision: sparse.csr_array
@@ -102,7 +111,7 @@ def _label(columns: Float[np.ndarray, "p n"], rho: Any, progress: bool | None) -
 
 
 def solve_sparse(
-    data: Any,
+    data: TableLike,
     rho: float,
     *,
     standardize: bool = False,
@@ -126,32 +135,37 @@ def solve_sparse(
         max_steps: The cap for each block.
         progress: Whether to show progress bars. By default, on a terminal and in a notebook.
 
+    Returns:
+        The precision as a SciPy sparse array, with its gap.
+
     Raises:
         ValueError: If the input is invalid or the problem has no solution.
         MemoryError: As soon as one block grows too large for memory.
+
+    Examples:
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> gs.solve_sparse(table, 0.75, standardize=True).precision.nnz
+        11
     """
     columns = _scaled_columns(data, standardize)
     size, dtype = len(columns), columns.dtype
-    whole = inputs.call(
-        None,
-        inputs.scalar(rho, "rho", dtype),
-        size,
-        dtype,
-        penalize_diagonal=penalize_diagonal,
-        bounds=bounds,
-        tol=tol,
-        max_steps=max_steps,
-    )
+    options = Options(penalize_diagonal=penalize_diagonal, bounds=bounds, tol=tol, max_steps=max_steps)
+    shape = np.broadcast_to(dtype.type(0), (size, size))
+    request = parse(shape, inputs.scalar(rho, "rho", dtype), options, source=data, is_held=False)
+    whole = request.call
     if fault := failures.explain_settings(whole) or failures.explain_penalty(whole.rho, None, penalize_diagonal):
         raise ValueError(fault)
     labels = _label(columns, whole.rho, progress)
-    bins = blocks.pack(labels, placement.is_for_host(whole))
+    bins = blocks.pack(labels, request.backend.is_host)
 
     def covariance(index: np.ndarray) -> np.ndarray:
         return np.asarray(_gram(columns[index]))
 
     solved = progress_bar(
-        split.solve_each(whole, bins, covariance), description="Solving blocks", total=len(bins), show=progress
+        split.solve_each(whole, request.backend, bins, covariance),
+        description="Solving blocks",
+        total=len(bins),
+        show=progress,
     )
     entries, parts = [], []
     for (part, numbers), bin in zip(solved, bins, strict=True):
@@ -160,7 +174,8 @@ def solve_sparse(
             raise ValueError(f"The covariances overflow {dtype}. Rescale the data, or pass standardize=True.")
         if part.status == Status.NO_SOLUTION:
             cov = covariance(members)
-            raise ValueError(failures.explain_no_solution(cov, whole.rho, penalize_diagonal, members.tolist()))
+            names = [member if request.labels is None else request.labels[member] for member in members.tolist()]
+            raise failures.diagnose(cov, whole.rho, penalize_diagonal, names)
         rows, others = np.nonzero(part.precision[: len(members), : len(members)])
         entries.append((part.precision[rows, others], members[rows], members[others]))
         parts.append(numbers)
@@ -168,10 +183,10 @@ def solve_sparse(
     tol = float(whole.settings.stop.tol)
     total = split.total(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), tol, np)
     if total.status != Status.CONVERGED:
-        warnings.warn(failures.explain_early_stop(total, tol, False), ConvergenceWarning, stacklevel=2)
+        warn(failures.explain_early_stop(total, whole.settings), ConvergenceWarning)
     values, rows, others = map(np.concatenate, zip(*entries, strict=True))
     precision = sparse.csr_array((values, (rows, others)), shape=(size, size))
-    names = distinct_names(getattr(data, "columns", None))
+    names = distinct_names(request.labels)
     return SparseSolution(precision, float(total.objective), float(total.gap), Status(total.status), labels, names)
 
 

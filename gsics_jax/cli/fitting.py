@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._compat import setting
 from ..api import memory
-from ..api.failures import BOUND_REMEDY
-from ..api.models import naming_groups, solve_joint, solve_latent
+from ..api.models import solve_joint, solve_latent
 from ..api.single import solve
 from ..data.edges import Edges, edges_of, edges_of_each
 from ..data.moments import Sampled
@@ -20,27 +19,12 @@ from ..data.tables import Labelled
 from ..inference.bootstrapping import bootstrap
 from ..inference.resampled import Bootstrap, uncertainty_of
 from ..linalg.placement import in_float64
-from ..messages import BadInput
+from ..messages import BadInput, using
 from ..selection import Selection, select_cv, select_ebic, select_stars
 from ..selection.pair_criteria import select_joint_ebic, select_latent_ebic
 from ..selection.pairs import PairSelection, coupling_of
 from ..solution import Solution, Status
 from .errors import NoSolution, TooLarge, Unusable
-
-_ADVICE = {
-    r"Extend rhos\.": "Try one with --rho.",
-    re.escape(BOUND_REMEDY): "",
-    r"\bpenalize_diagonal=True": "--penalize-diagonal",
-    r"Raise mu\.": "Use a lower --latent.",
-    r", or go on with init=": "",
-    r"\bmax_steps\b": "--max-steps",
-    r"\btol\b": "--tol",
-    r"^cov is\b": "The matrix is",
-    r"\bcov is\b": "the matrix is",
-    r"Use fewer folds\.": "Use --select ebic.",
-    r"Use fewer variables, or .*": "Use fewer variables, with one column for each.",
-}
-"""The library's messages name its keywords, where a user of the command needs options."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,26 +86,16 @@ class Fit:
         return Status(int(self.solution.status))
 
 
-def reworded(message: object) -> str:
-    text = str(message)
-    for pattern, replacement in _ADVICE.items():
-        text = re.sub(pattern, replacement, text)
-    return text
-
-
 def check_width(width: int) -> None:
     try:
         memory.check_fits(width, np.float64, memory.LEAST_MATRICES)
     except MemoryError as error:
-        raise TooLarge(reworded(error)) from None
+        raise TooLarge(str(error)) from None
 
 
 def use_compilation_cache() -> None:
     """JAX's own settings win. Without a folder to write in, the command is only slower to start."""
-    if (
-        jax.config.values["jax_compilation_cache_dir"] is not None
-        or not jax.config.values["jax_enable_compilation_cache"]
-    ):
+    if setting("jax_compilation_cache_dir") is not None or not setting("jax_enable_compilation_cache"):
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache")
@@ -139,15 +113,15 @@ def fit(
     matrix: Float[np.ndarray, "p p"], moments: Sampled, zeros: Bool[np.ndarray, "p p"] | None, recipe: Recipe
 ) -> Fit:
     try:
-        with in_float64():
+        with in_float64(), using(groups=list(moments.parts or ())):
             return _fit(matrix, moments, zeros, recipe)
     except MemoryError as error:
-        raise TooLarge(reworded(error)) from None
+        raise TooLarge(str(error)) from None
     except BadInput as error:
-        raise Unusable(reworded(error)) from None
+        raise Unusable(str(error)) from None
     except ValueError as error:
         # The readers and the options have ruled out other invalid input.
-        raise NoSolution(naming_groups(reworded(error), list(moments.parts or ()))) from None
+        raise NoSolution(str(error)) from None
 
 
 def _fit_joint(covs: np.ndarray, parts: dict[str, Sampled], recipe: Recipe, options: dict[str, Any]) -> Fit:

@@ -81,7 +81,7 @@ def _reporting(all_warnings: list[str]) -> Iterator[None]:
             warnings.simplefilter("always", category)
         yield
     for warning in caught:
-        message = fitting.reworded(warning.message)
+        message = str(warning.message)
         if message.startswith("Glyph "):
             message = "The font lacks some letters of the names. They show only in an .svg picture."
         _warn(message, all_warnings)

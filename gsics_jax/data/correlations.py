@@ -1,14 +1,16 @@
 """The correlation that suits a table, with or without missing values. All of it runs on NumPy."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._types import (
+    TableLike,
+)
 from ..api import memory
-from ..messages import BadInput, DataWarning, count, either, named
+from ..messages import BadInput, DataWarning, count, either, named, warn
 from . import polychoric, tables
 from .tables import Values
 
@@ -20,7 +22,7 @@ _CANCELLATION = 1e-12
 Square = Float[np.ndarray, "p p"]
 
 
-def correlation(table: Any, method: str = "pearson", missing: str | None = None) -> Any:
+def correlation(table: TableLike, method: str = "pearson", missing: str | None = None) -> Any:
     """The correlation matrix of a table of samples by variables.
 
     A pairwise or polychoric matrix can be indefinite, and is returned as it is.
@@ -41,6 +43,11 @@ def correlation(table: Any, method: str = "pearson", missing: str | None = None)
 
     Warns:
         DataWarning: If the method is polychoric but no column is ordinal.
+
+    Examples:
+        >>> print(np.round(np.asarray(gs.data.correlation([[1, 1], [2, 8], [3, 27]], "spearman"), float), 2))
+        [[1. 1.]
+         [1. 1.]]
     """
     values, names = tables.values_of(table, "table"), tables.names_of(table)
     memory.check_fits(values.shape[1], np.float64, _MATRICES_HELD)
@@ -66,7 +73,7 @@ class Method(NamedTuple):
                 f"No column is ordinal, that is of whole numbers with at most {polychoric.MOST_LEVELS} levels, "
                 "so all the correlations are Pearson's."
             )
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)
         return cls(name, is_ordinal)
 
     def part(self, values: Values) -> Square:

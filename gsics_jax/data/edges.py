@@ -77,14 +77,14 @@ def edges_of(solution: Any, names: Iterable[Hashable] | None) -> Edges:
     matrix = solution
     # A data frame's columns are attributes too, and may have any name.
     if hasattr(solution, "columns"):
-        inputs.check_labels(solution)
+        inputs.labels_of(solution, cov=solution)
         names = solution.columns if names is None else names
     else:
         matrix, names = _precision_and_names(solution, names)
     if not scipy.sparse.issparse(matrix):
         matrix = np.asarray(inputs.as_array(matrix, "solution"), float)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
-        hint = " For one point of a path, pass solutions.precision[index]." if len(matrix.shape) > 2 else ""
+        hint = " For one point of a path, pass solutions.graph_precision[index]." if len(matrix.shape) > 2 else ""
         hint = " For one graph of a joint fit, index its precision, or use plot.graphs." if is_joint(solution) else hint
         raise ValueError(f"Expected one solution or square precision matrix, but its shape is {matrix.shape}.{hint}")
     size, sparse = matrix.shape[0], scipy.sparse.csr_array(matrix, dtype=float)

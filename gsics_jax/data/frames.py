@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..io import cells
 from ..io.matrix import read_covariance
 from ..io.samples import read_samples
-from ..messages import BadInput, DataWarning, Receipt, extra
+from ..messages import BadInput, DataWarning, Receipt, extra, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,10 +19,10 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     transpose: bool = False,
-    columns: Any = None,
-    drop: Any = None,
-    na: Any = None,
-    skip_rows: Any = None,
+    columns: str | Iterable[str] | None = None,
+    drop: str | Iterable[str] | None = None,
+    na: str | float | Iterable[str | float] | None = None,
+    skip_rows: int | str | Iterable[int | str] | None = None,
     header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -56,6 +55,12 @@ def read_table(
 
     Warns:
         DataWarning: For each thing that was left out or assumed, or looks like no measurement.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("data.csv").write_text("a;b\\n1,5;2\\n3;NA\\n")
+        >>> gs.data.read_table("data.csv").to_dict("list")
+        {'a': [1.5, 3.0], 'b': [2.0, nan]}
     """
     with extra("data"):
         import pandas as pd
@@ -70,10 +75,10 @@ def read_table(
 def read_matrix(
     path: str | os.PathLike[str],
     *,
-    columns: Any = None,
-    drop: Any = None,
-    na: Any = None,
-    skip_rows: Any = None,
+    columns: str | Iterable[str] | None = None,
+    drop: str | Iterable[str] | None = None,
+    na: str | float | Iterable[str | float] | None = None,
+    skip_rows: int | str | Iterable[int | str] | None = None,
     header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -86,6 +91,12 @@ def read_matrix(
 
     Returns:
         The symmetric matrix, with the names as its index and its columns.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("cov.csv").write_text("a,b\\n1,0.5\\n0.5,1\\n")
+        >>> gs.data.read_matrix("cov.csv").to_dict("list")
+        {'a': [1.0, 0.5], 'b': [0.5, 1.0]}
     """
     with extra("data"):
         import pandas as pd
@@ -144,4 +155,4 @@ def _noting(path: str | os.PathLike[str]) -> Iterator[list[str]]:
     finally:
         for note in notes:
             if not isinstance(note, Receipt):
-                warnings.warn(f"{os.fspath(path)}: {note}", DataWarning, stacklevel=4)
+                warn(f"{os.fspath(path)}: {note}", DataWarning)

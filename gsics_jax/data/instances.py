@@ -12,7 +12,13 @@ _VARTHETA = 1e-4
 
 
 class Instance(NamedTuple):
-    """Solve it with `gs.solve(instance.cov, instance.rho, zeros=instance.zeros)`."""
+    """Solve it with `gs.solve(instance.cov, instance.rho, zeros=instance.zeros)`.
+
+    Examples:
+        >>> instance = gs.instances.random_instance(10, 0.5)
+        >>> print(gs.solve(instance.cov, instance.rho, zeros=instance.zeros).converged)
+        True
+    """
 
     cov: Float[np.ndarray, "n n"]
     """The paper's Sigma."""
@@ -41,6 +47,13 @@ def random_instance(n: int, density: float, *, seed: int = 0) -> Instance:
 
     The paper does not say how A is drawn. Here its entries are normal, and its spectrum is then moved into
     [0.001, 1.001], because a diagonally dominant A would give a diagonal answer.
+
+    Returns:
+        The problem, with the matrix that it was made from.
+
+    Examples:
+        >>> gs.instances.random_instance(10, 0.5).cov.shape
+        (10, 10)
     """
     if n < 1 or not 0 <= density <= 1:
         raise ValueError(f"n must be at least 1 and density within [0, 1], but got {n} and {density}.")
@@ -57,6 +70,13 @@ def recovery_instance(n: int = 30, *, edges: int = 8, seed: int = 0) -> Instance
     """The second experiment: a few entries of +1 or -1, with the zeros known beyond the fourth off-diagonal.
 
     The edges are disjoint pairs and the diagonal lies in [1.05, 1.2], because a diagonal of one makes A singular.
+
+    Returns:
+        The problem, with the matrix that it was made from.
+
+    Examples:
+        >>> gs.instances.recovery_instance().cov.shape
+        (30, 30)
     """
     if not 0 <= 2 * edges <= n or n < 1:
         raise ValueError(f"{n} variables cannot hold {edges} disjoint edges.")

@@ -1,12 +1,15 @@
 """The differentiable statistics that go with a solve."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._types import (
+    MatrixLike,
+    TableLike,
+)
 from ..api import inputs
 from ..linalg import placement
 from ..linalg.basic import (
@@ -24,23 +27,36 @@ from ..linalg.basic import (
 from ..linalg.inverse import log_determinant
 
 
-def sample_covariance(data: Any, *, assume_centered: bool = False) -> Float[Array, "p p"]:
+def sample_covariance(data: TableLike, *, assume_centered: bool = False) -> Float[Array, "p p"]:
     """The maximum-likelihood covariance, which divides by n, of a table of n samples by p variables.
 
     Args:
         data: The table, as any array-like.
         assume_centered: Take the mean to be zero and do not subtract it.
+
+    Returns:
+        The p x p covariance.
+
+    Raises:
+        ValueError: If `data` is no table.
+
+    Examples:
+        >>> print(np.round(np.asarray(gs.sample_covariance([[0, 0], [2, 4]]), float), 2))
+        [[1. 2.]
+         [2. 4.]]
     """
     table = inputs.as_array(data, "data")
     if table.ndim != 2 or not table.size:
         raise ValueError(f"data must be a table of samples by variables, but its shape is {table.shape}.")
     if not assume_centered:
         # Before any rounding, so that a large offset costs no digits and a constant column gets exactly zero.
+        if inputs.is_traced(table):
+            placement.refuse_after_fork()
         is_float = jnp.issubdtype(table.dtype, jnp.floating)
         values = np.asarray(table) if placement.is_on_one_cpu(table) else table
         values = values if is_float else values.astype(float)
         values = values - values[:1]
-        table = values if is_numpy(table) else placement.to_device(values, table)
+        table = values if is_numpy(table) else placement.to_device(values, placement.target_of(table))
     second_moment = _second_moment if assume_centered else _central_moment
     return second_moment(inputs.cast(table, inputs.working_dtype(table)))
 
@@ -53,18 +69,28 @@ _second_moment = placement.jit_unless_concrete(_mean_square)
 _central_moment = placement.jit_unless_concrete(lambda table: _mean_square(table - table.mean(axis=0, keepdims=True)))
 
 
-def log_likelihood(precision: Any, cov: Any) -> Float[Array, ""]:
+def log_likelihood(precision: MatrixLike, cov: MatrixLike) -> Float[Array, ""]:
     """The mean log density of samples under a Gaussian: `(log det X - <cov, X> - p log 2 pi) / 2`.
 
     Args:
         precision: The Gaussian's precision X. The result is NaN if it is not positive definite.
         cov: The samples' covariance about the Gaussian's mean, held out as a rule.
+
+    Returns:
+        One number.
+
+    Raises:
+        ValueError: If the shapes differ.
+
+    Examples:
+        >>> print(np.round(np.asarray(gs.log_likelihood(np.eye(2), np.eye(2)), float), 2))
+        -2.84
     """
-    precision, cov = inputs.as_array(precision, "precision"), inputs.covariance(cov)
-    if precision.shape != cov.shape:
-        raise ValueError(f"precision has shape {precision.shape}, but cov has shape {cov.shape}.")
-    dtype = inputs.working_dtype(precision)
-    return _log_likelihood(inputs.cast(precision, dtype), inputs.cast(cov, dtype))
+    x, moments = inputs.as_array(precision, "precision"), inputs.covariance(cov)
+    if x.shape != moments.shape:
+        raise ValueError(f"precision has shape {x.shape}, but cov has shape {moments.shape}.")
+    dtype = inputs.working_dtype(x)
+    return _log_likelihood(inputs.cast(x, dtype), inputs.cast(moments, dtype))
 
 
 @placement.jit_unless_concrete

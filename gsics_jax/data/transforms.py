@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._types import (
+    TableLike,
+)
 from ..messages import BadInput, named
 from . import tables
 
 
-def clr(counts: Any, pseudocount: float = 1) -> Any:
+def clr(counts: TableLike, pseudocount: float = 1) -> Any:
     """The centred log-ratio of counts: `log(count + pseudocount)`, less its mean over the row.
 
     It removes the effect of each sample's total. The covariance of the result is singular, so it needs `rho > 0`.
@@ -22,6 +25,13 @@ def clr(counts: Any, pseudocount: float = 1) -> Any:
 
     Returns:
         A data frame for a data frame, and otherwise a NumPy array.
+
+    Raises:
+        ValueError: If a count is negative, or is zero with no pseudocount.
+
+    Examples:
+        >>> print(np.round(np.asarray(gs.data.clr([[0, 9, 99]]), float), 2))
+        [[-2.3  0.   2.3]]
     """
     if not 0 <= pseudocount < math.inf:
         raise ValueError(f"pseudocount must be zero or more, but got {pseudocount!r}.")

@@ -1,8 +1,9 @@
 """What the estimators share: scikit-learn's arguments in the solver's terms, and the fitted attributes."""
 
+import contextlib
 import dataclasses
 import math
-import warnings
+from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,9 +15,13 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import validate_data
 
 from .. import solution
-from ..api import memory
-from ..selection import checks, samples
-from ..selection.family import Family
+from ..api import dispatch, inputs, memory
+from ..api.request import Options
+from ..data.tables import Labelled
+from ..linalg import placement
+from ..messages import NoSolution, using, warn
+from ..selection import samples
+from ..selection.family import RhoFamily
 from ..solution import Solution, Status
 
 EPS = float(np.finfo(np.float64).eps)
@@ -31,8 +36,20 @@ class ConvergenceWarning(solution.ConvergenceWarning, sklearn.exceptions.Converg
     """Caught by a filter for either library's warning."""
 
 
-class NoSolutionError(ValueError, FloatingPointError):
+class NoSolutionError(NoSolution, FloatingPointError):
     """Caught both as this library's failure and as scikit-learn's."""
+
+
+@contextlib.contextmanager
+def fitting(**terms: Any) -> Iterator[None]:
+    """In float64, and with errors and warnings in scikit-learn's terms."""
+    usual = {"rho": "alpha", "max_steps": "max_iter", "rho_matrix": "alpha * weights", "has_init": False}
+    usual |= {"penalized_diagonal": "weights of one on the diagonal", "convergence_warning": ConvergenceWarning}
+    try:
+        with placement.in_float64(), using(**usual | terms):
+            yield
+    except NoSolution as error:
+        raise NoSolutionError(str(error), error.variables) from None
 
 
 def check_number(value: Any, name: str, **limits: Any) -> None:
@@ -68,9 +85,9 @@ class BaseGraphicalLasso(EmpiricalCovariance):
         check_choice(self.mode, "mode", ("cd", "lars"))
         check_choice(self.assume_centered, "assume_centered", (False, True))
 
-    def _read(self, X: Any, *, is_covariance: bool = False, **options: Any) -> tuple[np.ndarray, Family]:
-        """The table in float64 and its problems. Sets `location_`. Call it in float64."""
-        labels = checks.labels_of(X, weights=self.weights, zeros=self.zeros, **({"X": X} if is_covariance else {}))
+    def _read(self, X: Any, *, is_covariance: bool = False, **more: Any) -> tuple[np.ndarray, RhoFamily]:
+        """The table in float64 and its problems. Sets `location_`. Call it while `fitting`."""
+        labels = inputs.labels_of(X, **({"X": X} if is_covariance else {}))
         table: Any = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)  # type: ignore
         size = table.shape[1]
         memory.check_fits(size, np.float64, memory.LEAST_MATRICES)
@@ -78,46 +95,29 @@ class BaseGraphicalLasso(EmpiricalCovariance):
             moments = samples.Moments(np.zeros(size), np.ones(size))
         else:
             moments = samples.Moments.of(table, standardize=False)
-        options |= {
-            "zeros": self.zeros,
-            "bounds": self.bounds,
-            # scikit-learn's gap is linear in the error of the matrix and the certified one is quadratic, so the
-            # same accuracy takes the square. Its default tol then aims for the default of `solve`.
-            "tol": min(self.tol, size * min(self.tol, 1) ** 2 / 10),
-            "max_steps": STEPS_PER_ITERATION * int(self.max_iter),
-        }
-        family = Family.of(table if is_covariance else moments.covariance(table), self.weights, options, labels)
+        # scikit-learn's gap is linear in the error of the matrix and the certified one is quadratic, so the same
+        # accuracy takes the square. Its default tol then aims for the default of `solve`.
+        aim, max_steps = min(self.tol, size * min(self.tol, 1) ** 2 / 10), STEPS_PER_ITERATION * int(self.max_iter)
+        options = Options(zeros=self.zeros, bounds=self.bounds, tol=aim, max_steps=max_steps, **more)
+        cov = table if is_covariance else moments.covariance(table)
+        family = RhoFamily.of(cov if labels is None else Labelled(cov, labels), self.weights, options)
         self.location_ = moments.mean
-        return table, family
+        # The solver aims well below `tol`, and has failed only if it stops above it.
+        return table, dataclasses.replace(family, accepted_gap=self.tol)
 
-    def _is_good(self, result: Solution) -> Any:
-        """The solver aims well below `tol`, and has failed only if it stops above it."""
-        return (np.asarray(result.status) < Status.NO_SOLUTION) & (np.asarray(result.gap) <= self.tol)
-
-    def _explain(self, family: Family, alpha: float, result: Solution) -> str:
-        if int(result.status) == Status.MAX_STEPS:
-            gap = float(result.gap)
-            return f"The fit did not converge in max_iter={self.max_iter}: the gap is {gap:.3g}. Raise max_iter."
-        message = family.explain(alpha, result)
-        message = message.replace("penalize_diagonal=True with", "weights of one on the diagonal with")
-        return (
-            message.replace("diagonal of rho", "diagonal of rho * weights")
-            .replace("a rho", "an alpha")
-            .replace("rho", "alpha")
-        )
-
-    def _fit_at(self, family: Family, alpha: float) -> Solution:
+    def _fit_at(self, family: RhoFamily, alpha: float) -> Solution:
         """Set the fitted attributes, and return the solution with NumPy leaves, which keep float64 anywhere."""
-        if family.size <= EXACT_UP_TO_SIZE:
-            family = dataclasses.replace(family, options=family.options | {"tol": EXACT_TOL})
-        result = next(family.walk(np.array([alpha], float), with_covariance=True)).at(0)
-        family.raise_if_invalid(alpha, result)
-        if int(result.status) == Status.NO_SOLUTION:
-            raise NoSolutionError(self._explain(family, alpha, result))
-        if self._is_good(result):
+        family = family.with_tol(EXACT_TOL) if family.size <= EXACT_UP_TO_SIZE else family
+        request = family.request_at(alpha)
+        result = placement.to_host(dispatch.run(request))
+        dispatch.raise_if_failed(request, result)
+        if float(result.gap) <= self.tol:
             result = dataclasses.replace(result, status=np.array(Status.CONVERGED, np.int32))
+        elif int(result.status) == Status.MAX_STEPS:
+            facts = f"in max_iter={self.max_iter}: the gap is {float(result.gap):.3g}"
+            warn(f"The fit did not converge {facts}. Raise max_iter.", ConvergenceWarning)
         else:
-            warnings.warn(self._explain(family, alpha, result), ConvergenceWarning, stacklevel=3)
+            warn(family.with_tol(self.tol).explain(alpha, result), ConvergenceWarning)
         self.precision_, self.covariance_ = np.array(result.precision), np.array(result.covariance)
         self.partial_correlation_ = np.array(result.partial_correlation)
         self.gap_ = float(result.gap)

@@ -2,8 +2,14 @@
 
 from typing import Any, Self
 
-from ..linalg import placement
-from .base import EPS, BaseGraphicalLasso, check_choice, check_number
+from .._types import (
+    BoundsLike,
+    MaskLike,
+    MatrixLike,
+    TableLike,
+    VectorLike,
+)
+from .base import EPS, BaseGraphicalLasso, check_choice, check_number, fitting
 
 
 class GraphicalLasso(BaseGraphicalLasso):
@@ -36,6 +42,19 @@ class GraphicalLasso(BaseGraphicalLasso):
         n_iter_: The work done, in the units of `max_iter`.
         n_features_in_: The number of variables.
         feature_names_in_: Their names, if `fit` was given a data frame.
+
+    Raises:
+        ValueError: From `fit`, if the input is invalid or the problem has no solution.
+
+    References:
+        Friedman, Hastie and Tibshirani (2008), Sparse inverse covariance estimation with the graphical lasso,
+            Biostatistics 9.
+
+    Examples:
+        >>> from gsics_jax.estimators import GraphicalLasso
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> print(np.round(np.asarray(GraphicalLasso(0.5).fit(table).partial_correlation_[0], float), 2))
+        [1.   0.18 0.06 0.   0.  ]
     """
 
     def __init__(
@@ -50,9 +69,9 @@ class GraphicalLasso(BaseGraphicalLasso):
         verbose: bool | int = False,
         eps: float = EPS,
         assume_centered: bool = False,
-        weights: Any = None,
-        zeros: Any = None,
-        bounds: tuple[Any, Any] | None = None,
+        weights: MatrixLike | None = None,
+        zeros: MaskLike | None = None,
+        bounds: BoundsLike | None = None,
     ):
         super().__init__(assume_centered=assume_centered)
         self.alpha = alpha
@@ -67,19 +86,19 @@ class GraphicalLasso(BaseGraphicalLasso):
         self.zeros = zeros
         self.bounds = bounds
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: TableLike, y: VectorLike | None = None) -> Self:
         """Fit a table of samples by variables, or a precomputed covariance. `y` is ignored."""
         self._check_shared_parameters()
         check_number(self.alpha, "alpha", min_val=0)
         check_choice(self.covariance, "covariance", (None, "precomputed"))
-        with placement.in_float64():
-            _, family = self._read(X, is_covariance=self.covariance == "precomputed", screen=None)
+        with fitting():
+            _, family = self._read(X, is_covariance=self.covariance == "precomputed")
             self._fit_at(family, self.alpha)
         return self
 
 
 def graphical_lasso(
-    emp_cov: Any,
+    emp_cov: MatrixLike,
     alpha: float,
     *,
     mode: str = "cd",
@@ -90,15 +109,24 @@ def graphical_lasso(
     return_costs: bool = False,
     eps: float = EPS,
     return_n_iter: bool = False,
-    weights: Any = None,
-    zeros: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    weights: MatrixLike | None = None,
+    zeros: MaskLike | None = None,
+    bounds: BoundsLike | None = None,
 ) -> tuple[Any, ...]:
     """Fit a covariance matrix, in place of `sklearn.covariance.graphical_lasso`. The options are `GraphicalLasso`'s.
 
     Returns:
         The covariance and the precision, then the costs if `return_costs`, then the iterations if `return_n_iter`.
         The one pair in the costs ends with the certified gap.
+
+    Raises:
+        ValueError: If the input is invalid or the problem has no solution.
+
+    Examples:
+        >>> from gsics_jax.estimators import graphical_lasso
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(np.round(np.asarray(graphical_lasso(cov, 0.2)[0][0], float), 2))
+        [1.   0.4  0.12]
     """
     model = GraphicalLasso(
         alpha,

@@ -1,25 +1,25 @@
 """Several graphs at once, and a graph with hidden factors, with scikit-learn's conventions."""
 
-import re
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import solution
-from ..api.models import naming_groups, solve_joint, solve_latent
+from .._types import (
+    MaskLike,
+    TableLike,
+    VectorLike,
+)
+from ..api.models import solve_joint, solve_latent
 from ..data.tables import Labelled
-from ..selection import checks
 from ..selection.pairs import coupling_of
 from ..selection.samples import Moments
-from .base import STEPS_PER_ITERATION, ConvergenceWarning, NoSolutionError, check_choice, check_number
+from .base import STEPS_PER_ITERATION, check_choice, check_number, fitting
 
 
 def _moments(model: Any, table: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -30,29 +30,22 @@ def _moments(model: Any, table: np.ndarray) -> tuple[np.ndarray, Any]:
     return moments.mean, cov if names is None else Labelled(cov, list(names))
 
 
+def _categories(y: Any) -> list[Any]:
+    """In their order, for a categorical of pandas or an `Enum` of polars. A polars `Categorical` has no order."""
+    categories = getattr(getattr(y, "dtype", None), "categories", None)
+    return categories.to_list() if categories is not None and hasattr(categories, "to_list") else []
+
+
 def _fit(model: Any, solve: Callable[..., Any], *arguments: Any, groups: Sequence[Any] = (), **options: Any) -> Any:
     """Solve in float64, and set the attributes that both estimators have."""
     check_number(model.alpha, "alpha", min_val=0)
     check_scalar(model.max_iter, "max_iter", Integral, min_val=0)
     check_choice(model.assume_centered, "assume_centered", (False, True))
 
-    def reworded(message: object) -> str:
-        # These estimators have neither option.
-        text = re.sub(r"(, or use|, or|\. Use) penalize_diagonal=True.*", ".", str(message))
-        text = text.replace(", or go on with init=", "")
-        return naming_groups(text.replace("rho", "alpha").replace("Raise max_steps", "Raise max_iter"), groups)
-
     options |= {"zeros": model.zeros, "tol": model.tol, "max_steps": STEPS_PER_ITERATION * int(model.max_iter)}
-    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", solution.ConvergenceWarning)
-        try:
-            result = solve(*arguments, **options)
-        except ValueError as error:
-            raise (NoSolutionError if "no solution" in str(error) else ValueError)(reworded(error)) from None
+    with fitting(groups=groups, penalized_diagonal=None, rho_matrix=None):
+        result = solve(*arguments, **options)
         model.partial_correlation_ = np.array(result.partial_correlation)
-    for warning in caught:
-        is_ours = issubclass(warning.category, solution.ConvergenceWarning)
-        warnings.warn(reworded(warning.message), ConvergenceWarning if is_ours else warning.category, stacklevel=3)
     model.precision_, model.covariance_ = np.array(result.precision), np.array(result.covariance)
     model.gap_, model.n_iter_ = float(result.gap), max(-(-int(result.steps) // STEPS_PER_ITERATION), 1)
     return result
@@ -83,6 +76,15 @@ class JointGraphicalLasso(BaseEstimator):
         n_iter_: The work done, in the units of `max_iter`.
         n_features_in_: The number of variables.
         feature_names_in_: Their names, if `fit` was given a data frame.
+
+    Raises:
+        ValueError: From `fit`, if the input is invalid or the problem has no solution.
+
+    Examples:
+        >>> from gsics_jax.estimators import JointGraphicalLasso
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> JointGraphicalLasso(0.1, 0.1).fit(table, ["a", "b"] * 100).precision_.shape
+        (2, 5, 5)
     """
 
     precision_: np.ndarray
@@ -96,7 +98,7 @@ class JointGraphicalLasso(BaseEstimator):
         tol: float | None = None,
         max_iter: int = 100,
         assume_centered: bool = False,
-        zeros: Any = None,
+        zeros: MaskLike | None = None,
     ):
         self.alpha = alpha
         self.strength = strength
@@ -117,13 +119,12 @@ class JointGraphicalLasso(BaseEstimator):
             raise ValueError("y has a missing label. Every sample needs a group.")
         return validate_data(self, X, y, dtype=np.float64, **options)  # type: ignore
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: TableLike, y: VectorLike) -> Self:
         """Fit a table of samples by variables, where `y` gives each sample's group."""
-        checks.labels_of(X, zeros=self.zeros)
         table, labels = self._read(X, y, ensure_min_features=2, ensure_min_samples=2)
         groups, counts = np.unique(labels, return_counts=True)
-        if (categories := getattr(getattr(y, "dtype", None), "categories", None)) is not None:
-            order = np.argsort(categories.get_indexer(groups))
+        if categories := _categories(y):
+            order = np.argsort([categories.index(group) for group in groups.tolist()])
             groups, counts = groups[order], counts[order]
         if counts.min() < 2:
             raise ValueError(f"Group {groups.tolist()[counts.argmin()]!r} has 1 sample, but each needs at least 2.")
@@ -133,7 +134,7 @@ class JointGraphicalLasso(BaseEstimator):
         self.groups_, self.location_ = groups, np.stack(means)
         return self
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: TableLike, y: VectorLike) -> float:
         """The mean log-likelihood of samples, each under the Gaussian of its group in `y`."""
         check_is_fitted(self)
         table, labels = self._read(X, y, reset=False)
@@ -173,6 +174,15 @@ class LatentGraphicalLasso(EmpiricalCovariance):
         n_iter_: The work done, in the units of `max_iter`.
         n_features_in_: The number of variables.
         feature_names_in_: Their names, if `fit` was given a data frame.
+
+    Raises:
+        ValueError: From `fit`, if the input is invalid or the problem has no solution.
+
+    Examples:
+        >>> from gsics_jax.estimators import LatentGraphicalLasso
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> LatentGraphicalLasso(0.5, rank=1).fit(table).rank_
+        1
     """
 
     def __init__(
@@ -184,7 +194,7 @@ class LatentGraphicalLasso(EmpiricalCovariance):
         tol: float | None = None,
         max_iter: int = 100,
         assume_centered: bool = False,
-        zeros: Any = None,
+        zeros: MaskLike | None = None,
     ):
         super().__init__(assume_centered=assume_centered)
         self.alpha = alpha
@@ -194,7 +204,7 @@ class LatentGraphicalLasso(EmpiricalCovariance):
         self.max_iter = max_iter
         self.zeros = zeros
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: TableLike, y: VectorLike | None = None) -> Self:
         """Fit a table of samples by variables. `y` is ignored."""
         table: Any = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)  # type: ignore
         mean, cov = _moments(self, table)

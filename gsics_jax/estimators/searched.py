@@ -1,7 +1,6 @@
 """The estimator that chooses its own alpha."""
 
 import dataclasses
-import warnings
 from numbers import Integral
 from typing import Any, Self
 
@@ -12,20 +11,28 @@ from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..api.progress import progress_counter
-from ..data.tables import Labelled
-from ..linalg import placement
-from ..selection import Selection, SelectionWarning, samples, select_ebic, select_stars
-from ..selection.choice import Part, count_edges, walk_parts
-from ..selection.family import Family, listed
+from .._types import (
+    BoundsLike,
+    GridLike,
+    MaskLike,
+    MatrixLike,
+    TableLike,
+    VectorLike,
+)
+from ..messages import warn
+from ..selection import Selection, SelectionWarning, criteria, samples
+from ..selection.choice import Search, count_edges
+from ..selection.family import RhoFamily, listed
 from ..selection.grid import grid_for
 from ..selection.samples import Samples
 from ..solution import with_names
 from ..solvers.newton import Tuned
-from .base import EPS, BaseGraphicalLasso, NoSolutionError, check_choice, check_number
+from .base import EPS, EXACT_TOL, BaseGraphicalLasso, NoSolutionError, check_choice, check_number, fitting
 
 Splits = list[tuple[np.ndarray, np.ndarray]]
 
+EXACT_FOLDS_UP_TO_SIZE = 32
+"""Up to here it costs little to solve the folds to the rounding error, so that near ties fall as in scikit-learn."""
 SPAN = 0.01
 """The last alpha of the first grid over its first, and how far below the grid a refinement reaches."""
 
@@ -68,12 +75,21 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             `std_test_score`. A failed fit scores `-inf`. The last row, at alpha 0, is the plain sample covariance's,
             for comparison only.
         selection_: The choice with its curve, as a `Selection`.
+
+    Raises:
+        ValueError: From `fit`, if the input is invalid or the problem has no solution.
+
+    Examples:
+        >>> from gsics_jax.estimators import GraphicalLassoCV
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> GraphicalLassoCV(alphas=[1, 0.1, 0.01]).fit(table).alpha_
+        0.01
     """
 
     def __init__(
         self,
         *,
-        alphas: Any = 4,
+        alphas: GridLike = 4,
         n_refinements: int = 4,
         cv: Any = None,
         tol: float = 1e-4,
@@ -84,16 +100,16 @@ class GraphicalLassoCV(BaseGraphicalLasso):
         verbose: bool | int = False,
         eps: float = EPS,
         assume_centered: bool = False,
-        weights: Any = None,
-        zeros: Any = None,
-        bounds: tuple[Any, Any] | None = None,
+        weights: MatrixLike | None = None,
+        zeros: MaskLike | None = None,
+        bounds: BoundsLike | None = None,
         criterion: str = "cv",
         gamma: float = 0.5,
         threshold: float = 0.05,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState = 0,
     ):
         super().__init__(assume_centered=assume_centered)
-        self.alphas = alphas
+        self.alphas: Any = alphas
         self.n_refinements = n_refinements
         self.cv = cv
         self.tol = tol
@@ -111,7 +127,7 @@ class GraphicalLassoCV(BaseGraphicalLasso):
         self.threshold = threshold
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+    def fit(self, X: TableLike, y: VectorLike | None = None, **params: Any) -> Self:
         """Choose alpha and fit a table of samples by variables. `y` and routed `params` go to the splitter."""
         self._check_shared_parameters()
         check_scalar(self.n_refinements, "n_refinements", Integral, min_val=1)
@@ -123,7 +139,7 @@ class GraphicalLassoCV(BaseGraphicalLasso):
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
         given = self._given_alphas()
-        with placement.in_float64():
+        with fitting():
             table, family = self._read(X)
             if self.criterion == "cv":
                 routed: Any = process_routing(self, "fit", **params) if params else None
@@ -136,7 +152,7 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             self.alpha_ = selection.rho
             solution = self._fit_at(family, self.alpha_)
         selection.edges[selection.index] = count_edges(solution)
-        self.selection_ = dataclasses.replace(selection, solution=with_names(solution, family.labels))
+        self.selection_ = dataclasses.replace(selection, solution=with_names(solution, family.request.labels))
         return self
 
     def get_metadata_routing(self) -> Any:
@@ -155,23 +171,28 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             check_number(alpha, "alpha", min_val=0, include_boundaries="neither")
         return np.sort(alphas.astype(float))[::-1]
 
-    def _select(self, table: np.ndarray, family: Family, given: np.ndarray | None) -> Selection:
+    def _select(self, table: np.ndarray, family: RhoFamily, given: np.ndarray | None) -> Selection:
         alphas = grid_for(family, self.alphas * self.n_refinements, SPAN) if given is None else given
-        # These count a point as failed unless it reaches the solver's aim, so the aim must be within reach.
-        tol = min(self.tol, max(family.options["tol"], Tuned().default_tol(family.dtype) * family.size))
-        options = family.options | {"tol": tol, "rhos": alphas, "weights": family.weights, "zeros": family.zeros}
-        options["progress"] = bool(self.verbose) or None
+        # An aim beyond the default would cost every point time, and change no choice.
+        aim = max(float(family.request.call.settings.stop.tol), Tuned.default_tol(family.dtype) * family.size)
+        search = Search(family.with_tol(min(self.tol, aim)), alphas, bool(self.verbose) or None)
         if self.criterion == "ebic":
-            return select_ebic(family.cov, len(table), gamma=self.gamma, **options)
+            choice = criteria.by_ebic(search, criteria.scored_for(search), len(table), self.gamma)
+            return search.report(search.selection("ebic", choice))
         seed = self.random_state
         seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
-        labelled = table if family.labels is None else Labelled(table, family.labels)
-        return select_stars(labelled, threshold=self.threshold, seed=seed, **options)
+        parts = Samples.from_values(table, family.request.labels)
+        draws = samples.subsamples(criteria.SUBSAMPLES, None, len(table), seed)
+        selection = criteria.by_stars(search, parts, draws, self.threshold)
+        search.notes.extend(parts.repairs.accounts("subsample", parts.names))
+        return search.report(selection)
 
-    def _cross_validate(self, table: np.ndarray, family: Family, splits: Splits, given: np.ndarray | None) -> Selection:
+    def _cross_validate(
+        self, table: np.ndarray, family: RhoFamily, splits: Splits, given: np.ndarray | None
+    ) -> Selection:
         """A selection that lacks its solution. Sets `cv_results_`."""
         alphas = np.asarray(grid_for(family, self.alphas, SPAN)) if given is None else given
-        parts = Samples.from_values(table, family.labels)
+        parts = Samples.from_values(table, family.request.labels)
         scores, failure = self._score(parts, family, splits, alphas)
         if not np.isfinite(scores.mean(axis=0)).any():
             raise NoSolutionError(f"No alpha can be chosen, because each failed in some fold. {failure}")
@@ -193,10 +214,10 @@ class GraphicalLassoCV(BaseGraphicalLasso):
         fold_scores = np.where(np.isfinite(scores), scores, np.nan)
         failed = np.isnan(fold_scores.mean(axis=0))
         for message in parts.repairs.accounts("fold", parts.names):
-            warnings.warn(message, SelectionWarning, stacklevel=3)
+            warn(message, SelectionWarning)
         if failed.any():
             message = f"The fits at alpha = {listed(alphas[failed])} failed and could not be chosen. {failure}"
-            warnings.warn(message, SelectionWarning, stacklevel=3)
+            warn(message, SelectionWarning)
         return Selection(
             criterion="cv",
             rhos=alphas,
@@ -208,24 +229,15 @@ class GraphicalLassoCV(BaseGraphicalLasso):
             fold_scores=fold_scores,
         )
 
-    def _score(self, table: Samples, family: Family, splits: Splits, alphas: np.ndarray) -> tuple[np.ndarray, str]:
+    def _score(self, table: Samples, family: RhoFamily, splits: Splits, alphas: np.ndarray) -> tuple[np.ndarray, str]:
         """The held-out score of each fold at each alpha, and the cause of the first failure."""
 
-        def part_of(fold: int) -> Part:
+        def covariances(fold: int) -> tuple[np.ndarray, np.ndarray]:
             # As in scikit-learn, the test rows are centred on their own mean, whatever `assume_centered` says.
-            train_rows, test_rows = splits[fold]
-            test = samples.covariance(table.values[test_rows], standardize=False)
-            return table.only(train_rows).part(), lambda points: np.where(
-                self._is_good(points.solutions), points.log_likelihoods(test), -np.inf
-            )
+            train, test = splits[fold]
+            return table.only(train).part(), samples.covariance(table.values[test], standardize=False)
 
-        scores, failure = [], ""
-        with progress_counter("folds", len(splits) * len(alphas), bool(self.verbose) or None) as advance:
-            for fold, (part, row, failures) in enumerate(walk_parts(family, alphas, len(splits), part_of, advance)):
-                scores.append(row)
-                for index, result in failures:
-                    part.raise_if_invalid(alphas[index], result)
-                    if not (failure or self._is_good(result)):
-                        cause = self._explain(part, alphas[index], result)
-                        failure = f"At alpha = {alphas[index]:.4g} on fold {fold + 1} of {len(splits)}: {cause}"
-        return np.array(scores), failure
+        family = family.with_tol(EXACT_TOL) if family.size <= EXACT_FOLDS_UP_TO_SIZE else family
+        search = Search(family, alphas, bool(self.verbose) or None)
+        scores = np.array(list(criteria.held_out_scores(search, len(splits), covariances)))
+        return np.where(np.isnan(scores), -np.inf, scores), search.first_failure

@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.custom_derivatives import zero_from_primal
 
+from .._compat import zero_from_primal
 from ..linalg import partition
 from ..linalg.basic import Count, Flag, Scalar
-from ..problem import Curved, Problem
+from ..problem import Problem
 from ..solution import Solution, Status
-from . import curved_penalty, linear_penalty
 
 Solve = Callable[[Problem, Any], Solution]
 
@@ -37,10 +36,9 @@ def differentiable(
         problem, settings = primals
         solution = wrapped(problem, settings)
         at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
-        penalty_rule = curved_penalty if isinstance(problem.penalty, Curved) else linear_penalty
         rules = settings.solver.default_max_steps, settings.solver.has_own_rule
         is_usable = _is_usable(lax.stop_gradient(solution), settings.stop.max_steps, *rules)
-        changes = penalty_rule.tangent(problem, tangents[0], at, tol_of(settings), is_usable)
+        changes = problem.penalty.tangent(problem, tangents[0], at, tol_of(settings), is_usable)
         return solution, dataclasses.replace(zero_from_primal(solution), **changes)
 
     wrapped = partition.custom_jvp(solve, rule)

@@ -1,22 +1,30 @@
 """The bootstrap: the whole estimate again, on rows drawn with replacement."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 import scipy.sparse
 
-from ..api import inputs
+from .._types import (
+    GridLike,
+    MaskLike,
+    MatrixLike,
+    PenaltyLike,
+    Seed,
+    TableLike,
+)
+from ..api import dispatch, inputs
 from ..api.progress import progress_bar
-from ..api.single import solve
+from ..api.request import Options
 from ..data import tables
 from ..linalg import placement
+from ..messages import terms, warn
 from ..selection import checks, criteria, samples
 from ..selection.choice import NoChoice, Search, Selection, SelectionWarning, grid_of
-from ..selection.family import Family
+from ..selection.family import WALK_OPTIONS, RhoFamily
 from ..selection.samples import Samples
 from ..solution import Solution
 from .resampled import Bootstrap
@@ -26,23 +34,23 @@ Estimate = tuple[float, np.ndarray]
 
 SHARE_SKIPPED = 0.93
 """Of the penalties that all the data rule out. The margin spares nearly every resample a second walk."""
-_REMEDY = "A larger rho helps if their matrices are indefinite or singular. Otherwise raise max_steps."
+_REMEDY = "A larger rho helps if their matrices are indefinite or singular. Otherwise raise {.max_steps}."
 
 
 def bootstrap(
-    table: Any,
-    rho: Any = None,
+    table: TableLike,
+    rho: PenaltyLike | None = None,
     resamples: int = 1000,
-    seed: Any = 0,
+    seed: Seed = 0,
     method: str = "pearson",
     *,
     missing: str | None = None,
     standardize: bool = True,
     select: str = "ebic",
-    rhos: Any = None,
+    rhos: GridLike | None = None,
     gamma: float = 0.5,
-    weights: Any = None,
-    zeros: Any = None,
+    weights: MatrixLike | None = None,
+    zeros: MaskLike | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Bootstrap:
@@ -67,25 +75,34 @@ def bootstrap(
         progress: Whether to show a bar: `None` on a terminal or in a notebook.
         **options: Those of `solve`, except `throw`.
 
+    Returns:
+        The estimate, with its edges in each resample.
+
     Raises:
         ValueError: If the input is invalid, or the estimate fails on all the data or in every resample.
 
     Warns:
         SelectionWarning: If the choice on all the data is doubtful, or resamples failed or needed repair.
+
+    Examples:
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> print(np.round(np.asarray(gs.bootstrap(table, 0.3, resamples=50).inclusion[0, :2], float), 2))
+        [1. 1.]
     """
     resamples = checks.whole_number(resamples, "resamples", 1)
     if not isinstance(select, str) or select not in ("ebic", "cv", "stars"):
         raise ValueError(f"select must be 'ebic', 'cv' or 'stars', but got {select!r}.")
     if rho is not None and (rhos is not None or select != "ebic"):
         raise ValueError("rhos and select guide the choice of rho, so they do not go with a given rho.")
-    if rho is not None and np.ndim(rho):
-        if weights is not None or np.ndim(rho) != 2:
+    if rho is not None and (given_rho := inputs.as_array(rho, "rho")).ndim:
+        if weights is not None or given_rho.ndim != 2:
             raise ValueError("rho must be a number, or a p x p matrix without weights. For a grid, pass rhos=.")
-        rho, weights = 1.0, rho
-    whole, family = criteria.from_table(table, method, missing, standardize, weights, options | {"zeros": zeros})
+        rho, weights = 1.0, cast(MatrixLike, rho)
+    given = Options.of("bootstrap", options, WALK_OPTIONS, zeros=zeros)
+    whole, family = criteria.from_table(table, method, missing, standardize, weights, given)
     if rho is None:
         recipe = _Recipe(select, rhos, gamma)
-        search = Search(family, rhos, progress)
+        search = Search(family, grid_of(family, rhos), progress)
         scored = criteria.scored_for(search) if select == "ebic" else None
         selection = search.report(recipe.choose(search, whole, scored, recipe.parts(np.arange(len(whole)), seed)))
         rho, solution = selection.rho, selection.solution
@@ -93,25 +110,23 @@ def bootstrap(
             recipe = recipe._replace(skipped=int(SHARE_SKIPPED * recipe.ruled_out(selection, whole).sum()))
     else:
         rho = float(inputs.scalar(rho, "rho", float))
-        recipe, solution = _Recipe(select, [rho], gamma), _at_given_rho(family, rho)
+        recipe, solution = _Recipe(select, [rho], gamma), dispatch.answer(family.request_at(rho))
 
     # In float32, small penalties would fail now and then, and that would bias the choice.
     with jax.enable_x64(True):
-        family = Family.of(np.asarray(family.cov, float), weights, options | {"zeros": zeros})
+        family = RhoFamily.of(np.asarray(family.cov, float), weights, given, table)
         estimates = recipe.estimates(whole, family, resamples, np.random.default_rng(seed))
         shown = progress_bar(estimates, description="resamples", total=resamples, show=progress)
         result = _gathered(shown, solution, rho)
     messages = list(whole.repairs.accounts("resample", whole.names))
     if result.failures:
-        messages.append(f"{result.failures:,} of {resamples:,} resamples did not converge, and are left out. {_REMEDY}")
+        messages.append(
+            f"{result.failures:,} of {resamples:,} resamples did not converge, and are left out. "
+            + _REMEDY.format(terms())
+        )
     for message in messages:
-        warnings.warn(message, SelectionWarning, stacklevel=2)
+        warn(message, SelectionWarning)
     return result
-
-
-def _at_given_rho(family: Family, rho: float) -> Solution:
-    cov = family.cov if family.labels is None else tables.Labelled(np.asarray(family.cov), family.labels)
-    return solve(cov, family.penalty(family.dtype.type(rho)), zeros=family.zeros, init=family.init, **family.options)
 
 
 def _sample_count(table: Samples) -> float:
@@ -147,13 +162,13 @@ class _Recipe(NamedTuple):
         if parts is None:
             raise NoChoice
         if self.select == "ebic":
-            return criteria.by_ebic(search, scored, _sample_count(table), self.gamma)
+            return search.selection("ebic", criteria.by_ebic(search, scored, _sample_count(table), self.gamma))
         if self.select == "stars":
             return criteria.by_stars(search, table, parts, criteria.THRESHOLD)
         return criteria.by_cv(search, table, parts)
 
     def estimates(
-        self, whole: Samples, family: Family, count: int, generator: np.random.Generator
+        self, whole: Samples, family: RhoFamily, count: int, generator: np.random.Generator
     ) -> Iterator[Estimate | None]:
         """None for a resample that failed."""
         is_chosen = self.select == "ebic" and not (np.ndim(self.rhos) and len(self.rhos) == 1)
@@ -196,7 +211,7 @@ def _gathered(estimates: Any, solution: Solution, rho: float) -> Bootstrap:
         pairs.append(np.flatnonzero(upper))
         values.append(upper[pairs[-1]])
     if not rhos:
-        raise NoChoice(f"None of the {failures:,} resamples gave a converged estimate. {_REMEDY}")
+        raise NoChoice(f"None of the {failures:,} resamples gave a converged estimate. {_REMEDY.format(terms())}")
     starts = np.cumsum([0, *map(len, pairs)])
     shape = (len(rhos), size * (size - 1) // 2)
     draws = scipy.sparse.csr_array((np.concatenate(values), np.concatenate(pairs), starts), shape=shape)

@@ -33,6 +33,12 @@ class Bootstrap:
         partial_correlations: A SciPy sparse array with a row for each of them, and the pair `i < j` in the column
             that `numpy.triu_indices(p, 1)` gives it.
         strengths: For each of them, each node's sum of absolute partial correlations.
+
+    Examples:
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> lower, upper = gs.bootstrap(table, 0.3, resamples=50).interval()
+        >>> print(np.round(np.asarray([lower[0, 1], upper[0, 1]], float), 1))
+        [0.3 0.4]
     """
 
     solution: Solution

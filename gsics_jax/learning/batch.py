@@ -25,6 +25,16 @@ def mean_value_and_grad(
     Returns:
         The mean loss, the mean gradient, and a mask of the members left out. If every member is left out, the loss
         is NaN and the gradient is zero.
+
+    Raises:
+        ValueError: If the batch has no common leading axis, or `model` has nothing to differentiate.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> layer, batch = gs.learning.GraphicalLassoLayer(0.2), np.stack([cov, np.nan * cov])
+        >>> loss, gradient, failed = gs.learning.mean_value_and_grad(lambda f, cov: f(cov).objective, layer, batch)
+        >>> print(failed)
+        [False  True]
     """
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(batch)]
     lengths = {shape[0] if shape else 0 for shape in shapes}

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..api import inputs
-from ..api.single import solve
 from ..data.statistics import log_likelihood
 from ..linalg.basic import Matrix, Scalar, outer, symmetric_part
 from ..problem import is_covariance
@@ -61,35 +60,30 @@ def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution
     return lambda solution, fold: _rescaled_loss(solution.precision, validation[fold], scale), constant
 
 
-def _no_guess(cov: np.ndarray) -> Solution:
-    """A failed solution means a cold start, with the same compiled program as the warm ones."""
-    matrix: Any = np.full(cov.shape, np.nan, cov.dtype)
-    return Solution(matrix, matrix, matrix, *matrix[0, [0, 0]], *np.int32([Status.NO_SOLUTION, 0]), {})  # type: ignore
-
-
 class Outcome(NamedTuple):
     loss: float
-    slopes: Float[np.ndarray, "p p"]
-    """The derivative in the logarithm of each entry of rho."""
+    slopes: np.ndarray
+    """The derivative in the logarithm of each penalty."""
     solutions: list[Solution]
     failure: str | None = None
 
 
 @dataclasses.dataclass
 class Folds:
-    train: Stack
+    count: int
+    dtype: np.dtype
+    solve: Callable[[Array, int, Solution | None], Solution]
+    """Of an array of penalties, the fold, and a warm start."""
     loss: Callable[[Solution, int], Scalar]
-    options: dict[str, Any]
     solves: int = 0
 
-    def evaluate(self, rho: Float[np.ndarray, "p p"], guesses: list[Solution] | None) -> Outcome:
+    def evaluate(self, penalties: np.ndarray, guesses: list[Solution] | None) -> Outcome:
         """The mean over the folds, or a failure as soon as one fold has one."""
-        losses, gradient, solutions = [], np.zeros(rho.shape), []
-        for fold, cov in enumerate(self.train):
-            guess = _no_guess(cov) if guesses is None else guesses[fold]
+        losses, gradient, solutions = [], np.zeros(penalties.shape), []
+        for fold in range(self.count):
             # Not under jit: the solve then runs on the host, and a loss may use Python's control flow.
             (loss, solution), part = jax.value_and_grad(self._fold_loss, has_aux=True)(
-                jnp.asarray(inputs.cast(rho, cov.dtype)), fold, guess
+                jnp.asarray(inputs.cast(penalties, self.dtype)), fold, guesses and guesses[fold]
             )
             self.solves += 1
             part = np.asarray(part, float)
@@ -99,19 +93,12 @@ class Folds:
                 return Outcome(np.nan, gradient, [], "the loss or its gradient was not finite")
             losses.append(float(loss))
             solutions.append(solution)
-            gradient += part / len(self.train)
-        return Outcome(float(np.mean(losses)), gradient * np.where(np.isinf(rho), 0, rho), solutions)
+            gradient += part / self.count
+        return Outcome(float(np.mean(losses)), gradient * np.where(np.isinf(penalties), 0, penalties), solutions)
 
-    def _fold_loss(self, rho: Matrix, fold: int, guess: Solution) -> tuple[Scalar, Solution]:
-        solution = solve(self.train[fold], rho, init=guess, screen=False, throw=False, **self.options)
+    def _fold_loss(self, penalties: Array, fold: int, guess: Solution | None) -> tuple[Scalar, Solution]:
+        solution = self.solve(penalties, fold, guess)
         loss = self.loss(solution, fold)
         if jnp.shape(loss) != () or not jnp.issubdtype(jnp.result_type(loss), jnp.floating):
             raise ValueError(f"loss must return one floating-point number, but returned {jax.typeof(loss)}.")
         return loss, solution
-
-    def raise_cause(self, rho: Float[np.ndarray, "p p"]) -> None:
-        """Raise what `solve` has to say about invalid input or a problem with no solution."""
-        for cov in self.train:
-            status = solve(cov, rho, screen=False, throw=False, **self.options).status
-            if status in (int(Status.INVALID_INPUT), int(Status.NO_SOLUTION)):
-                solve(cov, rho, screen=False, **self.options)

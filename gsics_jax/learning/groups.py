@@ -13,9 +13,9 @@ UNTUNED = -1
 class Grouping(NamedTuple):
     """The penalty `values[index] * weights`."""
 
-    index: Int[np.ndarray, "p p"]
+    index: Int[np.ndarray, "*entries"]
     """Each entry's group. It is `UNTUNED` where the weight is 0 or `inf`."""
-    weights: Float[np.ndarray, "p p"]
+    weights: Float[np.ndarray, "*entries"]
 
     @property
     def is_tuned(self) -> np.ndarray:

@@ -7,9 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._types import (
+    MaskLike,
+    MatrixLike,
+    PenaltyLike,
+    TableLike,
+)
 from ..api import inputs
 from ..api.single import solve
 from ..data.statistics import sample_covariance
+from ..linalg import placement
 from ..linalg.basic import plus_diagonal
 from ..solution import Solution
 from ..solvers.driver import Solver
@@ -40,6 +47,14 @@ class GraphicalLassoLayer(eqx.Module):
 
     Attributes:
         log_rho: The only trainable leaf.
+
+    Raises:
+        ValueError: If `rho` cannot be learnt in log space, or a shape does not fit.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.learning.GraphicalLassoLayer(0.55)(cov).support[0])
+        [ True  True False]
     """
 
     # The version is this leaf's length. Loading compares shapes but not values, so another version fails to load.
@@ -56,9 +71,9 @@ class GraphicalLassoLayer(eqx.Module):
 
     def __init__(
         self,
-        rho: Any,
+        rho: PenaltyLike,
         *,
-        zeros: Any = None,
+        zeros: MaskLike | None = None,
         penalize_diagonal: bool | None = None,
         bounds: tuple[float | None, float | None] | None = None,
         solver: Solver | None = None,
@@ -69,25 +84,25 @@ class GraphicalLassoLayer(eqx.Module):
         self.ridge = float(inputs.scalar(ridge, "ridge", float))
         if not 0 <= self.ridge < np.inf:
             raise ValueError(f"ridge must be a finite number of zero or more, but got {ridge}.")
-        rho = inputs.as_array(rho, "rho")
-        zeros = None if zeros is None else inputs.as_array(zeros, "zeros")
-        if rho.ndim and rho.shape != (len(rho), len(rho)):
-            raise ValueError(f"rho must be a scalar or a square matrix, but its shape is {rho.shape}.")
-        size = len(rho) if rho.ndim else len(zeros) if zeros is not None and zeros.ndim else 1
-        rho = inputs.penalty(rho, penalize_diagonal, size, inputs.working_dtype(rho))
-        if not inputs.is_traced(rho):
-            _check_learnable(np.asarray(rho))
-        rho = jnp.asarray(rho / 2 + rho.T / 2)
-        is_fixed = ((rho == 0) | jnp.isposinf(rho)) & bool(rho.ndim)
-        zeros = inputs.known_zeros(zeros, size)
+        start = inputs.as_array(rho, "rho")
+        mask = None if zeros is None else inputs.as_array(zeros, "zeros")
+        if start.ndim and start.shape != (len(start), len(start)):
+            raise ValueError(f"rho must be a scalar or a square matrix, but its shape is {start.shape}.")
+        size = len(start) if start.ndim else len(mask) if mask is not None and mask.ndim else 1
+        start = inputs.penalty(start, penalize_diagonal, size, inputs.working_dtype(start))
+        if not inputs.is_traced(start):
+            _check_learnable(np.asarray(start))
+        start = jnp.asarray(start / 2 + start.T / 2)
+        is_fixed = ((start == 0) | jnp.isposinf(start)) & bool(start.ndim)
+        mask = inputs.known_zeros(mask, size)
         limits = inputs.eigenvalue_bounds(bounds, np.dtype(float))
 
         self.format_version = jnp.ones(FORMAT_VERSION, bool)
         # A finite stand-in for the fixed entries, so that weight decay and norms of the parameters stay finite.
-        self.log_rho = jnp.log(jnp.where(is_fixed, 1, rho))
-        self.is_unpenalized = is_fixed & (rho == 0)
-        self.zeros = (is_fixed & (rho > 0)) | (False if zeros is None else jnp.asarray(zeros))
-        self.penalize_diagonal = jnp.asarray(bool(rho.ndim or penalize_diagonal))
+        self.log_rho = jnp.log(jnp.where(is_fixed, 1, start))
+        self.is_unpenalized = is_fixed & (start == 0)
+        self.zeros = (is_fixed & (start > 0)) | (False if mask is None else jnp.asarray(mask))
+        self.penalize_diagonal = jnp.asarray(bool(start.ndim or penalize_diagonal))
         self.bounds = None if limits is None else (float(limits.lower), float(limits.upper))
         self.solver = solver
         self.tol = None if tol is None else float(tol)
@@ -99,7 +114,9 @@ class GraphicalLassoLayer(eqx.Module):
         rho = jnp.where(self.is_unpenalized, 0, jnp.exp(self.log_rho))
         return jnp.where(self.zeros, jnp.inf, rho) if rho.shape == self.zeros.shape else rho
 
-    def __call__(self, cov: Any, *, weights: Any = None, init: Solution | None = None, key: Any = None) -> Solution:
+    def __call__(
+        self, cov: MatrixLike, *, weights: PenaltyLike | None = None, init: Solution | None = None, key: Any = None
+    ) -> Solution:
         """Solve for one covariance matrix.
 
         Args:
@@ -108,27 +125,28 @@ class GraphicalLassoLayer(eqx.Module):
             init: As in `solve`.
             key: Ignored. It lets the layer stand in `equinox.nn.Sequential`.
         """
-        inputs.check_labels(cov, weights=weights)
+        placement.refuse_after_fork()
+        inputs.labels_of(cov, weights=weights)
         matrix = inputs.as_array(cov, "cov")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(
                 f"The layer takes one square covariance, but got shape {matrix.shape}. "
                 "For a table of samples call layer.from_samples(data), and for a batch use jax.vmap."
             )
-        weights = inputs.as_array(1.0 if weights is None else weights, "weights")
+        factor = inputs.as_array(1.0 if weights is None else weights, "weights")
         for name, array in {
             "The layer's rho": self.log_rho,
             "The layer's zeros": self.zeros,
-            "weights": weights,
+            "weights": factor,
         }.items():
             if array.shape not in ((), matrix.shape):
                 raise ValueError(f"{name} has shape {array.shape}, but cov has shape {matrix.shape}.")
         dtype = inputs.working_dtype(matrix)
-        weights = inputs.cast(weights, dtype)
+        factor = inputs.cast(factor, dtype)
         is_free = self.is_unpenalized | (jnp.eye(len(matrix), dtype=bool) & ~self.penalize_diagonal)
         # Infinities go in after the product, whose derivative they would turn into NaN.
-        rho = jnp.exp(self.log_rho).astype(dtype) * jnp.where(jnp.isposinf(weights), 1, weights)
-        rho = jnp.where(is_free, 0, jnp.where(jnp.isposinf(weights), jnp.inf, rho))
+        rho = jnp.exp(self.log_rho).astype(dtype) * jnp.where(jnp.isposinf(factor), 1, factor)
+        rho = jnp.where(is_free, 0, jnp.where(jnp.isposinf(factor), jnp.inf, rho))
         rho = jnp.where(self.zeros, jnp.inf, rho)
         # The diagonal of X is positive, so a penalty on it is a ridge. Added to a large variance, it would be rounded.
         rho = plus_diagonal(rho, self.ridge) if self.ridge else rho
@@ -144,7 +162,12 @@ class GraphicalLassoLayer(eqx.Module):
         )
 
     def from_samples(
-        self, data: Any, *, assume_centered: bool = False, weights: Any = None, init: Solution | None = None
+        self,
+        data: TableLike,
+        *,
+        assume_centered: bool = False,
+        weights: PenaltyLike | None = None,
+        init: Solution | None = None,
     ) -> Solution:
         """Solve for the `sample_covariance` of a table of n samples by p variables."""
         return self(sample_covariance(data, assume_centered=assume_centered), weights=weights, init=init)

@@ -1,7 +1,6 @@
 """Tuning rho by its hypergradient: the interface."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..api import inputs
+from .._types import (
+    MatrixLike,
+    StackLike,
+    VectorLike,
+)
+from ..api import dispatch, inputs
+from ..api.request import Options, Request, parse
 from ..data.statistics import log_likelihood
+from ..linalg import placement
+from ..messages import warn
 from ..solution import ConvergenceWarning, Solution
 from . import folds
 from .descent import Ending
 from .groups import grouping
-from .search import Search
+from .tuner import START_SHARE, Tuner, largest_useful
 
 if TYPE_CHECKING:
     import optax
 
-SOLVE_OPTIONS = ("zeros", "penalize_diagonal", "bounds", "solver", "tol", "max_steps")
+TUNER_OPTIONS = ("zeros", "penalize_diagonal", "bounds", "solver", "tol", "max_steps")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +47,12 @@ class Tuning:
         groups: Each entry's column in `rho_history`, or -1 for an entry that is unpenalised or a known zero.
         solves: The number of solves, each with its gradient, over all folds. Rejected and failed ones count.
         converged: Whether the search stopped because it had nothing more to gain.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> held_out = (cov + np.eye(3)) / 2
+        >>> gs.learning.tune_rho(cov, held_out).converged
+        True
     """
 
     rho: float | Float[np.ndarray, "p p"]
@@ -65,13 +78,13 @@ class Tuning:
 
 
 def tune_rho(
-    train: Any,
+    train: MatrixLike | StackLike,
     validation: Any = None,
     *,
     loss: Callable[..., Float[Array, ""]] | None = None,
-    test: Any = None,
-    groups: Any = None,
-    weights: Any = None,
+    test: MatrixLike | StackLike | None = None,
+    groups: str | VectorLike | MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     spread: float = 0.5,
     start: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -107,21 +120,48 @@ def tune_rho(
 
     Warns:
         ConvergenceWarning: If `max_evaluations` ran out, or failures stood in the way of a lower loss.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> held_out = (cov + np.eye(3)) / 2
+        >>> print(round(gs.learning.tune_rho(cov, held_out).rho, 1))
+        0.3
     """
-    _check_settings(spread, start, optimizer, max_evaluations, options)
-    inputs.check_labels(
-        train, validation=validation, test=test, weights=weights, groups=groups, zeros=options.get("zeros")
+    placement.refuse_after_fork()
+    solve_options = Options.of("tune_rho", options, TUNER_OPTIONS, screen=False)
+    _check_settings(spread, start, optimizer, max_evaluations)
+    inputs.labels_of(
+        train, train=train, validation=validation, test=test, weights=weights, groups=groups, zeros=solve_options.zeros
     )
+    target = placement.target_of(train)
     given = folds.covariances(train, "train")
     stack = given.reshape(-1, *given.shape[-2:])
     test = None if test is None else folds.held_out(test, "test", stack, can_share=True)
     fold_loss, constant = _fold_loss(loss, validation, stack, has_folds=given.ndim == 3)
-    entries = grouping(
-        groups, weights, options.pop("zeros", None), options.pop("penalize_diagonal", None), stack.shape[1]
-    )
+    entries = grouping(groups, weights, solve_options.zeros, solve_options.penalize_diagonal, stack.shape[1])
+    solve_options = solve_options.replace(zeros=None, penalize_diagonal=None)
+    on_device = [placement.to_device(np.array(cov), target) for cov in stack]
 
-    search = Search(folds.Folds(stack, fold_loss, options), entries, optimizer, max_evaluations)
-    ending = search.tune_common_value(start)
+    def request(rho: Any, fold: int, guess: Solution | None = None) -> Request:
+        return parse(on_device[fold], rho, solve_options.replace(init=guess))
+
+    def solve(rho: Array, fold: int, guess: Solution | None) -> Solution:
+        return dispatch.run(request(rho, fold, guess))
+
+    search = Tuner(folds.Folds(len(stack), stack.dtype, solve, fold_loss), entries, optimizer, max_evaluations)
+    largest = largest_useful(stack, entries)
+    usual = np.array([START_SHARE * largest])
+    ending = search.minimise(search.common, usual if start is None else np.minimum([start], 0.9 * largest), usual)
+    last = np.exp(search.visits[-1].log_rho)
+    if search.best_outcome is None:
+        for fold in range(len(stack)):
+            dispatch.raise_if_failed(own := request(entries.spread(last), fold), dispatch.run(own))
+        raise ValueError(f"Every rho tried failed, up to {last[0]:.3g}: {search.last_failure}.")
+    if ending is None:
+        raise ValueError(
+            f"The loss has no gradient at any rho tried, down to {last[0]:.3g}. It must depend smoothly on the "
+            "solution: support, steps, gap and dual carry no derivative, and bounds that all bind fix the answer."
+        )
     if entries.count > 1:
         last_ending = search.tune_groups(spread)
         ending = ending if last_ending is Ending.SETTLED else last_ending
@@ -131,7 +171,7 @@ def tune_rho(
             if ending is Ending.EXHAUSTED
             else f"at the next penalties {search.last_failure}"
         )
-        warnings.warn(f"tune_rho returns its best point, but stopped early: {cause}.", ConvergenceWarning, stacklevel=2)
+        warn(f"tune_rho returns its best point, but stopped early: {cause}.", ConvergenceWarning)
 
     solutions = search.solutions or []
     values = np.exp([visit.log_rho for visit in search.visits])
@@ -152,13 +192,9 @@ def tune_rho(
     )
 
 
-def _check_settings(spread: float, start: Any, optimizer: Any, max_evaluations: int, options: dict[str, Any]) -> None:
+def _check_settings(spread: float, start: Any, optimizer: Any, max_evaluations: int) -> None:
     import optax
 
-    if unknown := sorted(set(options) - set(SOLVE_OPTIONS)):
-        raise TypeError(
-            f"tune_rho has no option {unknown[0]!r}. Of solve's options it takes {', '.join(SOLVE_OPTIONS)}."
-        )
     if not inputs.scalar(spread, "spread", float) > 0:
         raise ValueError(f"spread must be positive, but got {spread}. For one common value, leave out groups.")
     if start is not None and not inputs.scalar(start, "start", float) > 0:

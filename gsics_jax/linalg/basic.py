@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import _compat
 from . import partition
 from .host import arrays, dense, passes
 from .platform import by_platform
@@ -39,7 +39,7 @@ def namespace(*values: Any) -> Any:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return any(_compat.is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def stop_gradient(tree: T) -> T:

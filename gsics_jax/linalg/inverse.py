@@ -15,6 +15,8 @@ from jax import lax
 
 from . import loops, partition
 from .basic import (
+    Flag,
+    Mask,
     Matrix,
     Scalar,
     diagonal,
@@ -23,9 +25,12 @@ from .basic import (
     inner,
     is_numpy,
     matmul,
+    namespace,
     on_diagonal,
     outer,
+    plus_diagonal,
     sandwich,
+    share_true,
     symmetric_part,
 )
 from .host import dense as host_dense
@@ -34,6 +39,8 @@ from .platform import by_platform, library_call
 
 LEAF_SIZE = 128
 """Up to this size, row operations within the cache beat a further split into products."""
+DAMPING, DAMPING_POLE = 2.5, 1.05
+"""The preconditioner's damping is `DAMPING * share / (DAMPING_POLE - share)`, a fit to the best on real data."""
 
 Factoriser = Callable[[Matrix], tuple[Matrix, Scalar]]
 
@@ -194,6 +201,17 @@ def quick_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
 def scaled_inverse_and_logdet(matrix: Any) -> tuple[Any, Scalar]:
     """For a matrix in any units."""
     return host_dense.inverse_and_logdet(matrix) if is_numpy(matrix) else _in_scaled_units(matrix)
+
+
+def damped_inverse(precision: Matrix, free: Mask, invert: Factoriser, is_damped: Flag | bool = True) -> Matrix:
+    """The M for which `R -> M R M` preconditions `D -> X D X` on the free entries.
+
+    With all entries free, that is the inverse of X. Holding a share of them fixed lifts the small curvatures to about
+    that share, so the dominant directions of the inverse are damped to match.
+    """
+    share = 1 - share_true(free).astype(precision.dtype)
+    damping = namespace(precision).where(is_damped, DAMPING * share / (DAMPING_POLE - share), 0)
+    return invert(plus_diagonal(precision, damping * diagonal(precision)))[0]
 
 
 def log_determinant(matrix: Any) -> Scalar:

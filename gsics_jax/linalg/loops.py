@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
+from .._compat import as_varying, custom_vmap, varying_axes
 from . import partition
 from .basic import Flag, is_numpy
 from .platform import expects_accelerator
@@ -18,16 +18,12 @@ from .platform import expects_accelerator
 T = TypeVar("T")
 
 
-def _varying_axes(leaf: Any) -> frozenset:
-    return jax.typeof(leaf).manual_axis_type.varying
-
-
 def vary_together(tree: T, *others: Any) -> T:
     """Mark every leaf as varying over each mesh axis that any of them varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
-    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), tree)
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda leaf: as_varying(leaf, axes), tree)
 
 
 def while_loop(keep_going: Callable[[T], Flag], body: Callable[[T], T], start: T, like: Any = None) -> T:
@@ -95,7 +91,7 @@ def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], l
     """`like` is data that the branches read, where `condition` itself is a constant."""
     if is_numpy(condition):
         return if_true() if condition else if_false()
-    if jax.sharding.get_abstract_mesh().manual_axes and _varying_axes(condition):
+    if jax.sharding.get_abstract_mesh().manual_axes and varying_axes(condition):
         # JAX cannot `vmap` such a `cond` if a branch reads a constant, but it can a loop of one trip or none.
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_false))
         return _replace_if(condition, if_true, _replace_if(~condition, if_false, blank))

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
+
+from .. import _compat
 
 T = TypeVar("T")
 Square = Float[Array, "n n"]
@@ -63,8 +64,7 @@ class Layout:
         return jax.reshard(leaf, NamedSharding(self.mesh, spec))
 
 
-# A user context is part of the key of JAX's caches, so each layout gets programs of its own.
-_LAYOUT = jax.make_user_context(default_value=None)
+_LAYOUT = _compat.cache_key_context(None)
 
 
 def current() -> Layout | None:
@@ -80,8 +80,10 @@ def layout_of_stack(leaf: Any) -> Layout | None:
     """That of the last two axes, if they are seen to be in pieces. Under `jit`, only Explicit axes show."""
     if not isinstance(leaf, jax.Array) or leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
         return None
-    value = leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
-    sharding = value.sharding if isinstance(value, jax.Array) else jax.typeof(leaf).sharding
+    value = _compat.concrete_value(leaf)
+    sharding = (
+        value.sharding if not _compat.is_tracer(value) and isinstance(value, jax.Array) else jax.typeof(leaf).sharding
+    )
     if not isinstance(sharding, NamedSharding):
         return None
     *_, rows, columns = (*sharding.spec, *[None] * leaf.ndim)[: leaf.ndim]
@@ -113,7 +115,7 @@ def distributed(layout: Layout, tree: T) -> T:
     sharding = NamedSharding(layout.mesh, PartitionSpec(layout.rows, layout.columns))
 
     def send(leaf: Any) -> Any:
-        if isinstance(leaf, Tracer) or not _is_square(leaf) or not isinstance(layout.mesh, Mesh):
+        if _compat.is_tracer(leaf) or not _is_square(leaf) or not isinstance(layout.mesh, Mesh):
             return leaf
         if isinstance(leaf, jax.Array) and len(leaf.devices()) > 1:
             return jax.device_put(leaf, sharding)
@@ -144,11 +146,11 @@ def run(function: Callable[..., T], layout: Layout, *arguments: Any) -> T:
     """`function`, compiled with `layout` in force. Its matrices come back laid out so, and the rest on every device."""
     # Outside both `jit` and `set_mesh`, JAX cannot take the gradient of a result that has Explicit axes.
     is_eager_derivative = jax.sharding.get_abstract_mesh().empty and any(
-        isinstance(leaf, Tracer) and leaf.to_concrete_value() is not None for leaf in jax.tree.leaves(arguments)
+        _compat.concrete_value(leaf) is not leaf for leaf in jax.tree.leaves(arguments)
     )
     is_typed = bool(layout.mesh.explicit_axes) and not is_eager_derivative
     if is_typed:  # A cotangent would otherwise come back on the Auto axes.
-        arguments = jax.tree.map(lambda leaf: layout.typed(leaf) if isinstance(leaf, Tracer) else leaf, arguments)
+        arguments = jax.tree.map(lambda leaf: layout.typed(leaf) if _compat.is_tracer(leaf) else leaf, arguments)
     return _run(function, layout, is_typed, distributed(layout, arguments))
 
 

@@ -4,11 +4,10 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.core import Tracer
 
 from .. import _compat
 from . import partition, platform
@@ -22,6 +21,8 @@ FORK_MESSAGE = (
     'multiprocessing.get_context("spawn"), or fork before the first solve.'
 )
 SMALL_BYTES = 2**14
+"""JAX copies an array up to this size in the calling thread."""
+_STAGED = object()
 _first_process: int | None = None
 """The process in which JAX's threads started, as far as this package can tell."""
 
@@ -33,44 +34,84 @@ def _is_forked() -> bool:
 
 
 def refuse_after_fork() -> None:
-    """A compiled program would wait for ever."""
+    """Call it before anything that JAX would compile or run, which would wait for ever."""
     if _is_forked():
         raise RuntimeError(FORK_MESSAGE)
 
 
-def _default_cpu() -> Any:
-    """The CPU device on which JAX would put a constant, `Tracer` if it would stage it, and otherwise None."""
-    _is_forked()
-    is_usual = jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty  # type: ignore
-    return _usual_probe() if is_usual and _compat.is_outside_transforms() else _probe()
+def _device_of(leaf: Any) -> Any:
+    """That of a concrete array which lies on one device."""
+    is_concrete = isinstance(leaf, jax.Array) and not _compat.is_tracer(leaf)
+    return leaf.device if is_concrete and leaf.is_fully_addressable and len(leaf.devices()) == 1 else None
 
 
 def _probe() -> Any:
     constant = jax.device_put(np.int32(0))
-    return Tracer if isinstance(constant, Tracer) else constant.device if is_on_one_cpu(constant) else None
+    return _STAGED if _compat.is_tracer(constant) else _device_of(constant)
 
 
 _usual_probe = functools.cache(_probe)
 
 
+def _place_of_constants() -> Any:
+    """The device on which JAX would put a constant. It is `_STAGED` while a program is traced, and None on a mesh."""
+    _is_forked()
+    is_usual = _compat.setting("jax_default_device") is None and jax.sharding.get_abstract_mesh().empty
+    return _usual_probe() if is_usual and _compat.is_outside_transforms() else _probe()
+
+
 def is_staging() -> bool:
     """Whether a program is being traced for compilation, even if every argument is a constant."""
-    return _default_cpu() is Tracer
+    return _place_of_constants() is _STAGED
+
+
+def default_device() -> Any:
+    device = _compat.setting("jax_default_device")
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+
+
+def _is_cpu(device: Any) -> bool:
+    return isinstance(device, jax.Device) and device.platform == "cpu"
 
 
 def is_on_one_cpu(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
-        return False
-    return leaf.is_fully_addressable and [device.platform for device in leaf.devices()] == ["cpu"]
+    return _is_cpu(_device_of(leaf))
 
 
-def is_for_host(tree: Any) -> bool:
+def beneath_derivatives(tree: T) -> T:
+    return jax.tree.map(_compat.concrete_value, tree)
+
+
+class Target(NamedTuple):
+    """The device that work follows its data to."""
+
+    device: Any
+    is_committed: bool
+
+
+def target_of(data: Any, *others: Any) -> Target | None:
+    """The device that any argument is committed to, or else that of the data."""
+    arrays = [_compat.concrete_value(leaf) for leaf in (data, *others) if isinstance(leaf, jax.Array)]
+    if committed := [leaf for leaf in arrays if _device_of(leaf) and leaf.committed]:
+        return Target(_device_of(committed[0]), True)
+    device = _device_of(_compat.concrete_value(data))
+    return device and Target(device, False)
+
+
+def following(target: Target | None) -> contextlib.AbstractContextManager:
+    """Makes the target the default device, and so the one whose memory counts."""
+    is_elsewhere = target and jax.sharding.get_abstract_mesh().empty and target.device != default_device()
+    return jax.default_device(target.device) if target and is_elsewhere else contextlib.nullcontext()
+
+
+def is_for_host(tree: Any, target: Target | None = None) -> bool:
     """Whether the values are concrete, and a compiled program would run them on one CPU device."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_numpy(leaf)]
     if platform.is_forced() or not all(map(is_on_one_cpu, leaves)):
         return False
-    device = _default_cpu()
-    return device is not Tracer and (device is not None or any(leaf.committed for leaf in leaves))
+    place = _place_of_constants()
+    is_bound = any(leaf.committed for leaf in leaves) or bool(target and target.is_committed and _is_cpu(target.device))
+    return place is not _STAGED and (_is_cpu(place) or is_bound)
 
 
 @contextlib.contextmanager
@@ -83,7 +124,7 @@ def in_float64() -> Iterator[None]:
 
 def past_transfer_guard(tree: T) -> T:
     """Defaults and options are numbers on the host. Under a guard they move explicitly, and matrices are left to it."""
-    if jax.transfer_guard_host_to_device.value in (None, "allow"):
+    if not _compat.guards_transfers():
         return tree
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_numpy(leaf) and not np.ndim(leaf) else leaf, tree)
 
@@ -94,8 +135,8 @@ def to_host(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
-def to_device(tree: T, like: Any = None) -> T:
-    """Hand NumPy's leaves over to JAX, on the device that `like` is committed to. Nothing may write to them after."""
+def to_device(tree: T, target: Target | None = None) -> T:
+    """Hand NumPy's leaves over to JAX. Nothing may write to them after."""
 
     def ready(leaf: Any) -> Any:
         # JAX would copy a large array in its own threads, which a forked process lacks.
@@ -110,16 +151,19 @@ def to_device(tree: T, like: Any = None) -> T:
     on_host = list(map(is_numpy, leaves))
     if not any(on_host):
         return tree
-    device = next((leaf.device for leaf in jax.tree.leaves(like) if is_on_one_cpu(leaf) and leaf.committed), None)
-    leaves, default = list(map(ready, leaves)), _default_cpu()
-    if all(on_host) and default is not None and default is not Tracer:
-        return structure.unflatten(_compat.put_on_cpu(leaves, device or default, device is not None))
-    return structure.unflatten(jax.device_put(leaves, device, may_alias=True))
+    leaves, place = list(map(ready, leaves)), _place_of_constants()
+    target = target or Target(place, False)
+    if all(on_host) and isinstance(place, jax.Device) and _is_cpu(target.device):
+        return structure.unflatten(_compat.put_on_cpu(leaves, *target))
+    with following(target if isinstance(target.device, jax.Device) else None):
+        return structure.unflatten(
+            jax.device_put(leaves, target.device if target.is_committed else None, may_alias=True)
+        )
 
 
 def ordered_map(function: Callable[[Any], T], tasks: Iterable[Any], most_threads: int) -> Iterator[T]:
     """`threads.ordered_map` with the caller's JAX settings, which a thread does not inherit, and one BLAS thread."""
-    is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore
+    is_x64, device = _compat.setting("jax_enable_x64"), _compat.setting("jax_default_device")
 
     def run(task: Any) -> T:
         with jax.enable_x64(is_x64), jax.default_device(device), threads.one_blas_thread():
@@ -142,6 +186,7 @@ def _jit(function: Callable[..., T]) -> Callable[..., T]:
     compiled = jax.jit(function)
 
     def run(*arguments: Any) -> Any:
+        refuse_after_fork()
         layout = partition.layout_of(arguments)
         return partition.run(function, layout, *arguments) if layout else compiled(*arguments)
 
@@ -165,8 +210,9 @@ def jit_unless_concrete(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        if is_for_host(arguments):
-            return to_device(_on_host(function, to_host(arguments)), arguments)
-        return compiled(*past_transfer_guard(arguments))
+        with following(target := target_of(*jax.tree.leaves(arguments))):
+            if is_for_host(arguments):
+                return to_device(_on_host(function, to_host(arguments)), target)
+            return compiled(*past_transfer_guard(arguments))
 
     return run

@@ -8,15 +8,14 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.core import Tracer
-from jax.custom_batching import sequential_vmap
 
+from .. import _compat
+from .._compat import sequential_vmap
 from . import partition
 
 T = TypeVar("T")
 
-# A user context is part of the key of JAX's caches, so each branch gets programs of its own.
-_IS_FORCED = jax.make_user_context(default_value=os.environ.get("GSICS_ACCELERATOR_BRANCH", "0") not in ("", "0"))
+_IS_FORCED = _compat.cache_key_context(os.environ.get("GSICS_ACCELERATOR_BRANCH", "0") not in ("", "0"))
 
 
 @contextlib.contextmanager
@@ -25,6 +24,15 @@ def accelerator_branch() -> Iterator[None]:
 
     Use it to test that branch on a CPU, and to export a batched solve from a CPU for an accelerator. Put the whole
     transformed call inside. `GSICS_ACCELERATOR_BRANCH=1` in the environment does the same for a process.
+
+    Returns:
+        A context manager.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> with gs.accelerator_branch():
+        ...     print(gs.solve(cov, 0.2).stats["sweeps"])
+        0
     """
     with _IS_FORCED(True):
         yield
@@ -63,7 +71,7 @@ def batched_well(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def run(*arguments: Any) -> T:
-        is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+        is_traced = any(_compat.is_tracer(leaf) for leaf in jax.tree.leaves(arguments))
         return (
             sequential_vmap(function)
             if is_traced and not (expects_accelerator() or batch_may_be_sharded())

@@ -28,6 +28,18 @@ def path(solutions: Solution, rhos: Any, *, names: Iterable[Hashable] | None = N
         rhos: The penalties that it was given, in the same order.
         names: A distinct name for each variable. The default is `solutions.names`, or 0, 1, 2 and so on.
         ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If the solutions do not match the penalties.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> rhos = gs.rho_grid(cov)
+        >>> ax = plot.path(gs.path(cov, rhos), rhos)
     """
     if not isinstance(solutions, Solution):
         raise TypeError(f"solutions must be the result of gs.path, but got {type(solutions).__name__}.")
@@ -86,6 +98,14 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     Args:
         selection: The result of `gs.select_ebic`, `gs.select_cv` or `gs.select_stars`.
         ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> ax = plot.selection(gs.select_ebic(cov, 60))
     """
     if not isinstance(selection, Selection):
         raise TypeError(f"selection must be a Selection, as from gs.select_ebic, but got {type(selection).__name__}.")

@@ -30,6 +30,17 @@ def intervals(
         strongest: Draw only this many edges.
         names: A distinct name for each variable. The default is the table's columns, or 0, 1, 2 and so on.
         ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `level` or the names do not fit.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> ax = plot.intervals(gs.bootstrap(table, 0.3, resamples=20))
     """
     if not isinstance(bootstrap, Bootstrap):
         raise TypeError(f"bootstrap must be the result of gs.bootstrap, but got {type(bootstrap).__name__}.")

@@ -1,20 +1,23 @@
 """The sparsity pattern."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
+from .._types import (
+    Fitted,
+    MaskLike,
+)
 from ..api import inputs
 from ..data.edges import edges_of
 from . import style
 
 
 def pattern(
-    solution: Any, *, zeros: Any = None, names: Iterable[Hashable] | None = None, ax: Axes | None = None
+    solution: Fitted, *, zeros: MaskLike | None = None, names: Iterable[Hashable] | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the matrix: edges blue or orange by the sign of their partial correlation, and the known zeros grey.
 
@@ -25,6 +28,17 @@ def pattern(
         zeros: The boolean p x p mask of known zeros that was given to the solve.
         names: As for `graph`. Where there is no room for all, evenly spaced ones are shown.
         ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If it holds no graph, or the names do not fit.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> ax = plot.pattern(gs.solve(cov, 0.2))
     """
     edges = edges_of(solution, names)
     size, partial = len(edges.names), edges.partial_correlation
@@ -33,7 +47,7 @@ def pattern(
     if zeros is not None:
         if set(found := list(getattr(zeros, "columns", edges.names))) == set(edges.names) and found != edges.names:
             raise ValueError("The columns of zeros list the variables in another order than names.")
-        inputs.check_labels(zeros)
+        inputs.labels_of(zeros, zeros=zeros)
         is_known = np.asarray(inputs.known_zeros(zeros, size))
         is_known = is_known | is_known.T
         if (clashes := np.flatnonzero(is_known[edges.first, edges.second])).size:

@@ -13,6 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 
+from .._types import (
+    Fitted,
+)
 from ..data.edges import Edges, edges_of, edges_of_each
 from . import placement, style
 from .placement import Positions
@@ -24,7 +27,7 @@ MOST_PANELS = 36
 
 
 def graph(
-    solution: Any,
+    solution: Fitted,
     *,
     names: Iterable[Hashable] | None = None,
     groups: Iterable[Hashable] | None = None,
@@ -42,6 +45,17 @@ def graph(
         groups: A group for each variable, which colours its node. There can be up to 20 groups.
         positions: Your own layout: a p x 2 array, or a mapping from name to `(x, y)` as networkx gives.
         ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If it holds no graph, or the names do not fit.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> plot.graph(gs.solve(cov, 0.2), names=list("abc")).figure.savefig("graph.png")
     """
     edges = edges_of(solution, names)
     layout, colours = _layout(edges, positions), _node_colours(groups, len(edges.names))
@@ -50,7 +64,7 @@ def graph(
 
 
 def graphs(
-    solution: Any,
+    solution: Fitted,
     *,
     names: Iterable[Hashable] | None = None,
     titles: Iterable[Hashable] | None = None,
@@ -70,6 +84,15 @@ def graphs(
 
     Returns:
         The axes of each graph.
+
+    Raises:
+        ValueError: If it holds no graph, or the names do not fit.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> covs = [cov, (cov + np.eye(3)) / 2]
+        >>> _ = plot.graphs(gs.solve_joint(covs, 0.1, gs.Group(0.1)), titles=["before", "after"])
     """
     each = edges_of_each(solution, names, titles)
     if len(each) > MOST_PANELS:

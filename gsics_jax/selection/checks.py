@@ -1,6 +1,5 @@
 """Checks of the arguments that paths and criteria add to those of a solve."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,14 +34,6 @@ def weight_matrix(weights: Any, size: int, dtype: np.dtype) -> AnyArray | None:
     if not partition.layout_of(array):  # The solve finds those of a sharded matrix.
         _refuse_negative(array, "weights")
     return array
-
-
-def labels_of(frame: Any, **others: Any) -> list[Any] | None:
-    """The names of a data frame's variables, which the other frames must list in the same order."""
-    if not hasattr(frame, "columns"):
-        return None
-    inputs.check_labels(SimpleNamespace(columns=frame.columns), **others)
-    return list(frame.columns)
 
 
 def is_in_trace(tree: Any) -> bool:

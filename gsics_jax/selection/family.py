@@ -1,28 +1,39 @@
-"""The problems that differ in rho alone, and the warm-started walk through them."""
+"""Problems that differ in their penalties alone, and the warm-started walk through them."""
 
+import abc
 import dataclasses
-import inspect
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, SupportsIndex
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..api import failures, inputs, memory, native, program, sharded
+from ..api import dispatch, failures, inputs, memory, native
 from ..api.inputs import AnyArray
-from ..api.single import solve, solve_where_placed
+from ..api.program import Backend
+from ..api.request import Options, Request, parse
 from ..linalg import partition, placement
 from ..linalg.basic import Matrix, Scalar, namespace
 from ..linalg.host import dense
+from ..messages import terms
 from ..solution import Solution, Status
 from ..solvers.driver import Guess
 from . import checks, warm
 
-_SOLVE_OPTIONS = sorted(set(inspect.signature(solve).parameters) - {"cov", "rho", "throw", "progress"})
-
-
+WALK_OPTIONS = (
+    "zeros",
+    "signs",
+    "penalize_diagonal",
+    "bounds",
+    "solver",
+    "tol",
+    "max_steps",
+    "init",
+    "screen",
+    "compiled",
+)
 ENTRIES_AT_ONCE = 2**18
 """Of the precisions that one native call returns: enough to hide Python's cost, and few enough to stay in the cache."""
 
@@ -36,22 +47,27 @@ class Points(NamedTuple):
     """With a leading axis. The `covariance` may be None unless it was asked for."""
     logdets: Float[np.ndarray, " points"] | None = None
 
+    @classmethod
+    def of_one(cls, index: int, solution: Solution) -> "Points":
+        return cls(np.array([index]), jax.tree.map(lambda leaf: leaf[None], solution))
+
     @property
     def converged(self) -> Bool[np.ndarray, " points"]:
         return np.asarray(self.solutions.status) == Status.CONVERGED
 
     @property
     def edges(self) -> Int[np.ndarray, " points"]:
-        precisions = np.asarray(self.solutions.precision)
-        return (np.count_nonzero(precisions.reshape(len(precisions), -1), axis=1) - precisions.shape[1]) // 2
+        graphs = np.asarray(self.solutions.graph_precision)
+        return (np.count_nonzero(graphs.reshape(len(graphs), -1), axis=1) - graphs[0].size // graphs.shape[-1]) // 2
 
-    def log_likelihoods(self, cov: Any) -> Float[np.ndarray, " points"]:
-        precisions = np.asarray(self.solutions.precision)
-        logdets = np.array(list(map(dense.logdet, precisions))) if self.logdets is None else self.logdets
-        fits = np.einsum("kij,ij->k", precisions, np.asarray(cov), dtype=float)
-        return (logdets - fits - len(cov) * math.log(2 * math.pi)) / 2
+    def log_likelihoods(self, cov: Any) -> Float[np.ndarray, "points *K"]:
+        precisions, size = np.asarray(self.solutions.precision), cov.shape[-1]
+        fits, logdets = np.einsum("...ij,...ij->...", precisions, np.asarray(cov), dtype=float), self.logdets
+        if logdets is None:
+            logdets = np.reshape(list(map(dense.logdet, precisions.reshape(-1, size, size))), fits.shape)
+        return (logdets - fits - size * math.log(2 * math.pi)) / 2
 
-    def at(self, position: int) -> Solution:
+    def at(self, position: SupportsIndex) -> Solution:
         return jax.tree.map(lambda leaf: leaf[position], self.solutions)
 
 
@@ -65,116 +81,131 @@ def _weighted(rho: Scalar, weights: Matrix) -> Matrix:
 
 
 @dataclasses.dataclass(frozen=True)
-class Family:
-    cov: AnyArray
-    weights: AnyArray | None
-    zeros: AnyArray | None
-    init: Solution | None
-    labels: list[Any] | None
-    options: dict[str, Any]
-    """The remaining keywords of `solve`."""
+class Family(abc.ABC):
+    """A point of its grid is one penalty, or a row of several."""
 
-    @classmethod
-    def of(cls, cov: Any, weights: Any, options: dict[str, Any], labels: list[Any] | None = None) -> "Family":
-        unknown = sorted(set(options) - set(_SOLVE_OPTIONS))
-        if unknown:
-            raise TypeError(f"Unexpected option {unknown[0]!r}. Those of the solve are {', '.join(_SOLVE_OPTIONS)}.")
-        if weights is not None and options.get("penalize_diagonal") is not None:
-            raise ValueError("penalize_diagonal does not go with weights, which are used as given: set their diagonal.")
-        options = dict(options)
-        zeros, init = options.pop("zeros", None), options.pop("init", None)
-        inputs.check_labels(cov, weights=weights, zeros=zeros)
-        labels = labels or checks.labels_of(cov)
-        cov = inputs.covariance(cov)
-        size, dtype = len(cov), inputs.working_dtype(cov)
-        if obstacle := sharded.obstacle(options.get("screen"), options.get("bounds"), options.get("solver")):
-            cov, weights, zeros, init = sharded.whole((cov, weights, zeros, init), obstacle, stacklevel=3)
-        if not partition.layout_of(cov):
-            memory.check_fits(size, dtype, memory.LEAST_MATRICES)
-        weights, zeros = checks.weight_matrix(weights, size, dtype), inputs.known_zeros(zeros, size)
-        arrays = (inputs.cast(cov, dtype), weights, zeros)
-        return cls(*(placement.to_host(arrays) if placement.is_for_host(arrays) else arrays), init, labels, options)
+    request: Request
+
+    @abc.abstractmethod
+    def request_at(self, point: Any) -> Request: ...
+
+    @abc.abstractmethod
+    def walk(self, grid: np.ndarray) -> Iterator[Points]:
+        """Every point of the grid, each solve starting from those before it."""
+
+    @property
+    def cov(self) -> AnyArray:
+        return self.request.call.cov
 
     @property
     def size(self) -> int:
-        return len(self.cov)
+        return self.cov.shape[-1]
 
     @property
     def dtype(self) -> np.dtype:
         return self.cov.dtype
 
+    def name(self, point: Any) -> str:
+        return f"{terms().rho} = {point:.4g}"
+
+    def accepts(self, points: Points) -> Bool[np.ndarray, " points"]:
+        """Which are good enough to be chosen."""
+        return points.converged
+
+    def parameters(self, points: Points) -> tuple[Any, Any]:
+        """The free values of each point's edges, and of anything else that the penalties decide."""
+        return points.edges, 0
+
+    def explain(self, point: Any, solution: Solution) -> str:
+        """Why a solve did not converge, and what to try. Invalid input is an error, since no point can succeed."""
+        request = self.request_at(point)
+        if int(solution.status) == Status.INVALID_INPUT:
+            dispatch.raise_if_failed(request, solution)
+        return failures.explain(request.call, solution, request.labels)
+
+
+@dataclasses.dataclass(frozen=True)
+class RhoFamily(Family):
+    """The entrywise problems. The `rho` of its request is the weights, or 1."""
+
+    accepted_gap: float = -math.inf
+    """Up to this gap a solve counts although it did not reach its `tol`."""
+
+    @classmethod
+    def of(cls, cov: Any, weights: Any, options: Options, source: Any = None) -> Self:
+        if weights is not None and options.penalize_diagonal is not None:
+            raise ValueError("penalize_diagonal does not go with weights, which are used as given: set their diagonal.")
+        matrix, source = inputs.covariance(cov), cov if source is None else source
+        inputs.labels_of(source, cov=cov, weights=weights)
+        weights = checks.weight_matrix(weights, len(matrix), inputs.working_dtype(matrix))
+        return cls(parse(matrix, 1.0 if weights is None else weights, options, source=source))
+
+    @property
+    def weights(self) -> AnyArray | None:
+        return self.request.call.rho if self.request.call.rho.ndim else None
+
+    @property
+    def zeros(self) -> AnyArray | None:
+        return self.request.call.zeros
+
     @property
     def layout(self) -> partition.Layout | None:
-        return partition.layout_of((self.cov, self.weights, self.zeros, self.init))
-
-    def with_cov(self, cov: Any) -> "Family":
-        return dataclasses.replace(self, cov=inputs.cast(cov, self.dtype))
-
-    def penalty(self, rho: AnyArray) -> AnyArray:
-        return rho if self.weights is None else _weighted(rho, self.weights)
-
-    def begin(self) -> warm.History:
-        history = warm.History.begin(self.init, self.size, self.dtype)
-        if self.layout:
-            return partition.run(warm.History, self.layout, *history)
-        is_for_host = not self.options.get("compiled") and placement.is_for_host((history, self.cov))
-        return placement.to_host(history) if is_for_host else jax.device_put(history)
-
-    def solve(self, rho: AnyArray, history: warm.History, throw: bool | None) -> Solution:
-        # Splitting would compile again for each new block size along the path.
-        options = {"screen": False} | self.options | {"zeros": self.zeros, "init": warm.predict(history, rho)}
-        return solve_where_placed(self.cov, self.penalty(rho), throw=throw, **options)
-
-    def step(self, history: warm.History, rho: AnyArray, throw: bool = False) -> tuple[warm.History, Solution]:
-        solution = self.solve(rho, history, throw)
-        return warm.extend(history, rho, solution.precision, solution.dual), solution
-
-    @property
-    def _direct_call(self) -> program.Call | None:
-        """With the weights for its `rho`, if the native solver can walk the grid by itself."""
-        options = self.options | {"zeros": self.zeros, "init": self.init}
-        if not isinstance(options.pop("screen", None), bool | None) or self.layout:
-            return None
-        call = inputs.call(self.cov, 1.0 if self.weights is None else self.weights, self.size, self.dtype, **options)
-        return call if (call := program.placed(call)).is_direct else None
+        return partition.layout_of(self.request.call)
 
     @property
     def walks_at_once(self) -> int:
         """How many threads may walk. The array solver uses the cores by itself."""
-        return memory.solves_at_once(self.size, self.dtype) if self._direct_call else 1
+        with placement.following(self.request.target):
+            return memory.solves_at_once(self.size, self.dtype) if self.request.backend is Backend.NATIVE else 1
 
-    def walk(self, rhos: np.ndarray, with_covariance: bool = False) -> Iterator[Points]:
+    def with_values(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, request=self.request.at(**changes))
+
+    def with_cov(self, cov: Any) -> Self:
+        return self.with_values(cov=inputs.cast(cov, self.dtype))
+
+    def with_tol(self, tol: float) -> Self:
+        return self.with_values(stop=self.request.call.settings.stop._replace(tol=self.dtype.type(tol)))
+
+    def request_at(self, point: Any, **changes: Any) -> Request:
+        rho = inputs.scalar(point, "rho", self.dtype)
+        return self.request.at(rho=rho if self.weights is None else _weighted(rho, self.weights), **changes)
+
+    def accepts(self, points: Points) -> Bool[np.ndarray, " points"]:
+        return super().accepts(points) | (np.asarray(points.solutions.gap) <= self.accepted_gap)
+
+    def begin(self) -> warm.History:
+        history = warm.History.begin(self.request.call.settings.guess, self.size, self.dtype)
+        if self.layout:
+            return partition.run(warm.History, self.layout, *history)
+        with placement.following(self.request.target):
+            return history if self.request.backend.is_host else jax.device_put(history)
+
+    def step(self, history: warm.History, rho: AnyArray) -> tuple[warm.History, Solution]:
+        """One point, by the array solver or under a trace."""
+        # Splitting would compile again for each new block size along the path.
+        request = self.request_at(rho, guess=warm.predict(history, rho), screen=False)
+        solution = dispatch.run(request)
+        return warm.extend(history, rho, solution.precision, solution.dual), solution
+
+    def walk(self, grid: np.ndarray, with_covariance: bool = False) -> Iterator[Points]:
         """From the largest rho down."""
-        rhos = inputs.cast(rhos, self.dtype)
+        rhos, request = inputs.cast(grid, self.dtype), self.request
         order = np.argsort(-rhos, kind="stable")
-        if (call := self._direct_call) is None:
+        if request.backend is not Backend.NATIVE:
             history = self.begin()
             for index in order:
                 history, solution = self.step(history, rhos[index])
-                yield Points(index[None], jax.tree.map(lambda leaf: leaf[None], solution))
+                yield Points.of_one(index, solution)
             return
         length = max(ENTRIES_AT_ONCE // self.size**2, 1)
         for indices in np.split(order, range(length, len(order), length)):
-            solved = native.solve_path(call, rhos[indices], self.options.get("screen") is not False, with_covariance)
-            guess = Guess(solved[0].precision[-1], solved[0].dual[-1])
-            call = dataclasses.replace(call, settings=call.settings._replace(guess=guess))
+            with placement.following(request.target):
+                solved = native.solve_path(
+                    request.call, rhos[indices], request.options.screen is not False, with_covariance
+                )
+            request = request.at(guess=Guess(solved[0].precision[-1], solved[0].dual[-1]))
             yield Points(indices, *solved)
-
-    def raise_if_invalid(self, rho: float, solution: Solution) -> None:
-        if int(solution.status) == Status.INVALID_INPUT:
-            # This solve takes no step, and names the cause.
-            self.solve(self.dtype.type(rho), self.begin(), throw=None)
-
-    def explain(self, rho: float, solution: Solution) -> str:
-        """Why a solve of valid input did not converge, and what to try."""
-        status = Status(int(solution.status))
-        if status == Status.NO_SOLUTION:
-            penalty, penalize_diagonal = self.penalty(self.dtype.type(rho)), bool(self.options.get("penalize_diagonal"))
-            return failures.explain_no_solution(self.cov, penalty, penalize_diagonal, self.labels)
-        what, remedy = ("reached max_steps", "max_steps") if status == Status.MAX_STEPS else ("stalled", "tol")
-        hint = failures.FLOAT64_HINT if self.dtype == np.float32 else ""
-        facts = f"after {int(solution.steps)} steps with a gap of {float(solution.gap):.3g}"
-        return f"The solver {what} {facts}, above tol. Raise {remedy}, or use a larger rho.{hint}"
 
 
 def listed(rhos: np.ndarray) -> str:

@@ -1,19 +1,26 @@
 """The extended BIC over a grid of two penalties."""
 
-import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from .._types import (
+    GridLike,
+    MatrixLike,
+    Number,
+    StackLike,
+    VectorLike,
+)
 from ..api import inputs, models
-from ..api.progress import progress_bar
-from . import checks, indefinite
-from .choice import NoChoice, SelectionWarning
-from .criteria import edge_cost
-from .pairs import JointPairs, LatentPairs, Pairs, PairSelection
+from ..api.request import Options
+from ..messages import warn
+from ..models.joint.penalty import Coupling
+from . import checks
+from .choice import Search, SelectionWarning, extend_grid
+from .criteria import by_ebic, scored_for
+from .pairs import PAIR_OPTIONS, JointPairs, LatentPairs, Pairs, PairSelection
 
 RHOS, WEIGHTS = 12, 6
 """The default grid. Its steps are about a factor of 1.5 in rho, which moves the EBIC most."""
@@ -39,69 +46,36 @@ def _sample_counts(n_samples: Any, count: int) -> Float[np.ndarray, " K"]:
     return np.broadcast_to(counts, count)
 
 
-def _choose(
-    pairs: Pairs, counts: np.ndarray, rhos: Any, weights: Any, gamma: float, progress: bool | None, **options: Any
-) -> PairSelection:
-    """With `rank` among the options, each rho has the one weight that gives it."""
-    cost, repairs = edge_cost(counts.mean(), pairs.covs.shape[-1], gamma), list(map(indefinite.clipped, pairs.covs))
-    scored = np.stack(
-        [cov if repaired is None else repaired for cov, repaired in zip(pairs.covs, repairs, strict=True)]
-    )
+def _choose(pairs: Pairs, counts: Any, rhos: Any, weights: Any, gamma: float, progress: bool | None) -> PairSelection:
     grid = []
     for row, rho in enumerate(_axis(rhos, "rhos", RHOS, pairs.largest_rho, LEAST_RHO * pairs.largest_rho)):
-        line = [None] if options else _axis(weights, f"{pairs.second}s", WEIGHTS, *pairs.weight_range(rho))
+        line = _axis(weights, f"{pairs.second}s", WEIGHTS, *pairs.weight_range(rho))
         # To and fro, so that each solve starts from a neighbour.
         grid += [(rho, weight) for weight in (line[::-1] if row % 2 else line)]
-
-    tried, (scores, edges) = np.array(grid, float), np.full((2, len(grid)), np.nan)
-    best, last = None, None
-    for index, (rho, weight) in enumerate(progress_bar(grid, description="grid", show=progress)):
-        solution: Any = pairs.solve(rho, weight, init=last, throw=False, **options)
-        tried[index, 1] = solution.mu if options else weight
-        if not solution.converged or (options and int(solution.rank) != options["rank"]):
-            continue
-        (edges[index], others), last = pairs.parameters(solution), solution
-        fit = counts.sum() * float(pairs.likelihood(np.asarray(solution.precision), scored))
-        scores[index] = cost * edges[index] + math.log(counts.mean()) * others - 2 * fit
-        if best is None or scores[index] < scores[best[0]]:
-            best = index, solution
-
-    def first_failure() -> str:
-        rho, weight = tried[np.isnan(scores)][0]
-        return pairs.explain(rho, None if options else weight, **options)
-
-    if best is None:
-        raise NoChoice(f"No penalties can be chosen, because every point of the grid failed. {first_failure()}")
-    index, solution = best
-    notes = []
-    if failures := np.isnan(scores).sum():
-        notes.append(f"{failures} of {len(grid)} points failed and could not be chosen. {first_failure()}")
+    search = Search(pairs, grid, progress)
+    index, solution, scores, edges = by_ebic(search, scored_for(search), counts, gamma)
+    (rhos, weights), notes = search.grid.T, []
+    if failures := search.failed.sum():
+        notes.append(f"{failures} of {len(grid)} points failed and could not be chosen. {search.first_failure}")
     if edges[index] == 0:
         notes.append("The chosen graph is empty: the criterion found no edge worth keeping.")
-    elif np.nanmin(edges) < edges[index] == np.nanmax(edges) and tried[index, 0] == tried[:, 0].min() < tried[0, 0]:
-        notes.append("The chosen graph is the densest of the grid, and a smaller rho may be better. Extend rhos.")
-    if any(repaired is not None for repaired in repairs):
-        notes.append(indefinite.account("A covariance is", "It is fitted as it is, but the EBIC scores each fit"))
-    for note in notes:
-        warnings.warn(note, SelectionWarning, stacklevel=3)
+    elif np.nanmin(edges) < edges[index] == np.nanmax(edges) and rhos[index] == rhos.min() < rhos[0]:
+        notes.append(f"The chosen graph is the densest of the grid, and a smaller rho may be better. {extend_grid()}")
+    for note in notes + search.notes:
+        warn(note, SelectionWarning)
+    solution = pairs.request.deliver(solution)
     return PairSelection(
-        criterion="ebic",
-        rhos=tried[:, 0],
-        weights=tried[:, 1],
-        index=index,
-        solution=solution,
-        scores=scores,
-        edges=edges,
+        criterion="ebic", rhos=rhos, weights=weights, index=index, solution=solution, scores=scores, edges=edges
     )
 
 
 def select_joint_ebic(
-    covs: Any,
-    n_samples: Any,
-    coupling: str = "group",
+    covs: StackLike,
+    n_samples: Number | VectorLike,
+    coupling: str | Coupling = "group",
     *,
-    rhos: Any = None,
-    strengths: Any = None,
+    rhos: GridLike | None = None,
+    strengths: GridLike | None = None,
     gamma: float = 0.5,
     progress: bool | None = None,
     **options: Any,
@@ -121,24 +95,34 @@ def select_joint_ebic(
         progress: Whether to show a bar: `None` on a terminal or in a notebook.
         **options: `zeros`, `penalize_diagonal`, `tol`, `max_steps` and `compiled`, as in `solve_joint`.
 
+    Returns:
+        The chosen pair with its solution, and the score of every pair tried.
+
     Raises:
         ValueError: If the input is invalid or every point fails.
 
     Warns:
         SelectionWarning: If a point failed, the choice is empty or the densest, or a covariance is indefinite.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> covs = [cov, (cov + np.eye(3)) / 2]
+        >>> gs.select_joint_ebic(covs, 200, rhos=[0.3, 0.1, 0.001], strengths=[0.1]).rho
+        0.1
     """
     counts = _sample_counts(n_samples, len(models.stacked(covs)[0]))
+    given = Options.of("select_joint_ebic", options, PAIR_OPTIONS)
     return _choose(
-        JointPairs(covs, coupling, counts / counts.mean(), options), counts, rhos, strengths, gamma, progress
+        JointPairs.of(covs, coupling, counts / counts.mean(), given), counts, rhos, strengths, gamma, progress
     )
 
 
 def select_latent_ebic(
-    cov: Any,
+    cov: MatrixLike,
     n_samples: float,
     *,
-    rhos: Any = None,
-    mus: Any = None,
+    rhos: GridLike | None = None,
+    mus: GridLike | None = None,
     rank: int | None = None,
     gamma: float = 0.5,
     progress: bool | None = None,
@@ -159,15 +143,23 @@ def select_latent_ebic(
         progress: Whether to show a bar: `None` on a terminal or in a notebook.
         **options: `zeros`, `penalize_diagonal`, `tol`, `max_steps` and `compiled`, as in `solve_latent`.
 
+    Returns:
+        The chosen pair with its solution, and the score of every pair tried.
+
     Raises:
         ValueError: If the input is invalid or every point fails.
 
     Warns:
         SelectionWarning: If a point failed, the choice is empty or the densest, or `cov` is indefinite.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> gs.select_latent_ebic(cov, 200, rhos=[0.3, 0.1], mus=[2.0]).rho
+        0.1
     """
     if rank is not None and mus is not None:
         raise ValueError("Give either mus or rank, not both.")
-    if mus is not None and np.ndim(mus) and not np.all(mus):
+    if mus is not None and (given := inputs.as_array(mus, "mus")).ndim and not given.all():
         raise ValueError("mus must be positive.")
-    fixed = {} if rank is None else {"rank": rank}
-    return _choose(LatentPairs(cov, options), _sample_counts(n_samples, 1), rhos, mus, gamma, progress, **fixed)
+    pairs = LatentPairs.of(cov, Options.of("select_latent_ebic", options, PAIR_OPTIONS), rank)
+    return _choose(pairs, _sample_counts(n_samples, 1), rhos, mus if rank is None else 1, gamma, progress)

@@ -2,29 +2,31 @@
 
 import abc
 import dataclasses
-import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from ..api import inputs, models
-from ..data.statistics import log_likelihood
+from ..api import dispatch, models
+from ..api.request import Options, Request
 from ..models.joint.fused import Fused
 from ..models.joint.group import Group
 from ..models.joint.penalty import Coupling
-from ..solution import ConvergenceWarning, Solution
+from ..solution import Solution, Status
 from . import checks
 from .choice import Curve
+from .family import Family, Points
 
 COUPLINGS = {"group": Group(0), "fused": Fused(0), "fused-all": Fused(0, "all")}
-SOLVE_OPTIONS = ("zeros", "penalize_diagonal", "tol", "max_steps", "compiled")
+PAIR_OPTIONS = ("zeros", "penalize_diagonal", "tol", "max_steps", "compiled")
 
 
-def coupling_of(name: Any, strength: Any) -> Coupling:
-    if not (isinstance(name, str) and name in COUPLINGS):
-        raise ValueError(f"coupling must be one of {', '.join(map(repr, COUPLINGS))}, but got {name!r}.")
-    return COUPLINGS[name].with_strength(strength)
+def coupling_of(kind: Any, strength: Any) -> Coupling:
+    """`kind` is a name, or a coupling whose own strength does not count."""
+    if not (isinstance(kind, Coupling) or (isinstance(kind, str) and kind in COUPLINGS)):
+        raise ValueError(f"coupling must be one of {', '.join(map(repr, COUPLINGS))}, but got {kind!r}.")
+    return (COUPLINGS[kind] if isinstance(kind, str) else kind).with_strength(strength)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +41,12 @@ class PairSelection:
         solution: The solution at the chosen pair.
         scores: The EBIC (lowest wins) or the held-out log-likelihood (highest wins). NaN where `failed`.
         edges: The number of edges in all the graphs, in which a fused one counts once. NaN where `failed`.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> covs = [cov, (cov + np.eye(3)) / 2]
+        >>> gs.select_joint_ebic(covs, 200, rhos=[0.3, 0.1, 0.001], strengths=[0.1]).weights.tolist()
+        [0.1, 0.1, 0.1]
     """
 
     criterion: str
@@ -71,90 +79,110 @@ class PairSelection:
         )
 
 
-class Pairs(abc.ABC):
-    second: str
-    """The name of the second penalty."""
+@dataclasses.dataclass(frozen=True)
+class Pairs(Family):
+    """A point is rho and a weight."""
 
-    def __init__(self, given: Any, cov: Any, shares: Any, options: dict[str, Any]):
-        if unknown := sorted(set(options) - set(SOLVE_OPTIONS)):
-            raise TypeError(f"Unexpected option {unknown[0]!r}. Of the solve's, it takes {', '.join(SOLVE_OPTIONS)}.")
-        checks.concrete((cov, shares, options))
-        self.given, self.options = given, options
-        self.covs: Float[np.ndarray, "K p p"] = np.asarray(cov).reshape(-1, *cov.shape[-2:])
+    second: ClassVar[str]
+    """The name of the weight."""
+
+    def __post_init__(self):
+        checks.concrete(self.request.call)
         # A solve of no steps names any fault in the input.
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            self.solve(1.0, 1.0, max_steps=0)
-        self.shares = np.ones(len(self.covs)) if shares is None else np.asarray(shares, float)
-        weighted = abs(self.shares[:, None, None] * self.covs)
-        self.largest_rho = float(np.triu(weighted, 1).max() or weighted.max() or 1)
-
-    @abc.abstractmethod
-    def solve(self, rho: Any, weight: Any, **options: Any) -> Solution: ...
+        stop = self.request.call.settings.stop._replace(
+            max_steps=np.int32(min(self.request.call.settings.stop.max_steps, 0))
+        )
+        dispatch.raise_if_failed(self.request, dispatch.run(self.request.at(stop=stop)))
 
     @abc.abstractmethod
     def weight_range(self, rho: float) -> tuple[float, float]:
         """From where the second penalty is as a rule too high, to where it is too low."""
 
+    @property
+    def largest_rho(self) -> float:
+        shares = self.request.call.shares
+        weighted = abs(np.asarray(self.cov) * (1 if shares is None else np.asarray(shares)[:, None, None]))
+        return float(np.triu(weighted, 1).max() or weighted.max() or 1)
+
+    def name(self, point: Any) -> str:
+        return super().name(point[0]) + f" and {self.second} = {point[1]:.4g}"
+
+    def solve(self, point: Any, init: Solution | None = None) -> Solution:
+        """`point` may be traced."""
+        return dispatch.run(self.request_at(point, init))
+
     @abc.abstractmethod
-    def parameters(self, solution: Solution) -> tuple[int, int]:
-        """The free values of the edges, and of anything else that the penalties decide."""
+    def request_at(self, point: Any, init: Solution | None = None) -> Request: ...
 
-    def explain(self, rho: float, weight: float | None, **options: Any) -> str:
-        """Why the solve at a pair fails."""
-        try:
-            with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-                self.solve(rho, weight, **options)
-            cause = "The solve or its gradient failed from its warm start."
-        except (ValueError, ConvergenceWarning) as error:
-            cause = str(error)
-        return f"At rho = {rho:.4g}" + ("" if weight is None else f" and {self.second} = {weight:.4g}") + f": {cause}"
-
-    def likelihood(self, precision: Any, covs: Any) -> Any:
-        """The mean over all the samples."""
-        shares, precisions = self.shares / self.shares.sum(), precision.reshape(covs.shape)
-        return sum(float(share) * log_likelihood(precisions[k], covs[k]) for k, share in enumerate(shares))
+    def walk(self, grid: np.ndarray) -> Iterator[Points]:
+        last = None
+        for index, point in enumerate(grid):
+            points = Points.of_one(index, solution := self.solve(point, last))
+            last = solution if self.accepts(points)[0] else last
+            yield points
 
 
+@dataclasses.dataclass(frozen=True)
 class JointPairs(Pairs):
     second = "strength"
 
-    def __init__(self, covs: Any, coupling: str, shares: Any, options: dict[str, Any]):
-        self.coupling, self.given_shares = coupling, shares
-        super().__init__(covs, models.stacked(covs)[0], shares, options)
+    @classmethod
+    def of(cls, covs: Any, coupling: Any, shares: Any, options: Options) -> "JointPairs":
+        return cls(models.joint_request(covs, 1.0, coupling_of(coupling, 1.0), shares, options))
 
-    def solve(self, rho: Any, weight: Any, **options: Any) -> Solution:
-        coupling = coupling_of(self.coupling, weight)
-        return models.solve_joint(self.given, rho, coupling, shares=self.given_shares, **self.options | options)
+    @property
+    def coupling(self) -> Coupling:
+        return coupling_of(self.request.call.model, 1.0)
+
+    def request_at(self, point: Any, init: Solution | None = None) -> Request:
+        coupling, options = self.coupling.with_strength(point[1]), self.request.options.replace(init=init)
+        request = models.joint_request(self.cov, point[0], coupling, self.request.call.shares, options)
+        return dataclasses.replace(request, labels=self.request.labels, target=self.request.target)
 
     def weight_range(self, rho: float) -> tuple[float, float]:
-        # The norm of K equal values is the root of K times one, and all pairs pull K times as hard as two neighbours.
-        count = len(self.covs)
-        top = self.largest_rho * {"group": count**0.5, "fused": 1, "fused-all": 2 / count}[self.coupling]
+        top = self.largest_rho * self.coupling.largest_strength(len(self.cov))
         return top / 2, top / 200
 
-    def parameters(self, solution: Solution) -> tuple[int, int]:
+    def parameters(self, points: Points) -> tuple[Any, Any]:
         """A fused value counts once."""
-        values = np.triu(np.asarray(solution.precision), 1)
-        values = np.sort(values, axis=0) if self.coupling == "fused-all" else values
-        is_new = self.coupling == "group" or np.diff(values, axis=0, prepend=0) != 0
-        return int(np.count_nonzero((values != 0) & is_new)), 0
+        columns = np.asarray(points.solutions.precision)[:, :, *np.triu_indices(self.size, 1)]
+        return np.array(list(map(self.coupling.free_values, columns))), 0
 
 
+@dataclasses.dataclass(frozen=True)
 class LatentPairs(Pairs):
     second = "mu"
+    rank: int | None = None
+    """If it is given, a solve searches for its mu, and writes that to its point."""
 
-    def __init__(self, cov: Any, options: dict[str, Any]):
-        matrix = inputs.covariance(cov)
-        super().__init__(cov, inputs.cast(matrix, inputs.working_dtype(matrix)), None, options)
+    @classmethod
+    def of(cls, cov: Any, options: Options, rank: int | None = None) -> "LatentPairs":
+        return cls(models.latent_request(cov, 1.0, 1.0, options), rank)
 
-    def solve(self, rho: Any, weight: Any, **options: Any) -> Solution:
-        return models.solve_latent(self.given, rho, weight, **self.options | options)
+    def request_at(self, point: Any, init: Solution | None = None) -> Request:
+        request = models.latent_request(self.cov, point[0], point[1], self.request.options.replace(init=init))
+        return dataclasses.replace(request, labels=self.request.labels, target=self.request.target)
+
+    def solve(self, point: Any, init: Solution | None = None) -> Solution:
+        if self.rank is None:
+            return models.run_latent(self.request_at(point, init))
+        solution = models.search_rank(self.request_at(point, init), self.rank)[1]
+        point[1] = solution.mu
+        return solution
+
+    def accepts(self, points: Any) -> Bool[np.ndarray, " points"]:
+        return super().accepts(points) & (self.rank is None or np.asarray(points.solutions.rank) == self.rank)
+
+    def explain(self, point: Any, solution: Any) -> str:
+        if self.rank is not None and int(solution.status) == Status.CONVERGED:
+            return models.explain_rank(solution, self.rank)
+        return super().explain(point, solution)
 
     def weight_range(self, rho: float) -> tuple[float, float]:
-        # JointDualSet within rho have eigenvalues of up to p rho where they line up, and of the root of p rho by chance.
-        size, rho = self.covs.shape[-1], rho or self.largest_rho
-        return rho * size / 2, rho * size**0.5 / 2
+        # Offsets within rho have eigenvalues of up to p rho where they line up, and of the root of p rho by chance.
+        rho = rho or self.largest_rho
+        return rho * self.size / 2, rho * self.size**0.5 / 2
 
-    def parameters(self, solution: Any) -> tuple[int, int]:
-        size, rank = self.covs.shape[-1], int(solution.rank)
-        return int(np.count_nonzero(np.triu(np.asarray(solution.sparse), 1))), size * rank - rank * (rank - 1) // 2
+    def parameters(self, points: Any) -> tuple[Any, Any]:
+        rank = np.asarray(points.solutions.rank)
+        return points.edges, self.size * rank - rank * (rank - 1) // 2

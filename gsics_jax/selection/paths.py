@@ -1,7 +1,7 @@
 """The solutions for a list of penalties, and the refit of one without a penalty."""
 
+import dataclasses
 import operator
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,23 +9,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..api import inputs, memory, sharded
+from .._types import (
+    MatrixLike,
+    VectorLike,
+)
+from ..api import dispatch, inputs, memory, sharded
 from ..api.inputs import AnyArray
 from ..api.progress import progress_counter
-from ..api.single import solve
+from ..api.request import Options, parse
 from ..linalg import placement
 from ..linalg.basic import Mask, Matrix
 from ..linalg.host import arrays
-from ..solution import ConvergenceWarning, Solution, Status, with_names
+from ..messages import NoSolution, warn
+from ..solution import ConvergenceWarning, Solution, Status
 from . import checks
-from .family import Family, Points, listed
+from .family import WALK_OPTIONS, Points, RhoFamily, listed
 
 MATRICES_PER_POINT = 6
 """The three matrices of a solution, held twice while they move to the device."""
 
 
 def path(
-    cov: Any, rhos: Any, *, weights: Any = None, progress: bool | None = None, throw: bool | None = None, **options: Any
+    cov: MatrixLike,
+    rhos: VectorLike,
+    *,
+    weights: MatrixLike | None = None,
+    progress: bool | None = None,
+    throw: bool | None = None,
+    **options: Any,
 ) -> Solution:
     """Solve for every penalty in `rhos`, from the largest down, each solve starting from those before it.
 
@@ -50,28 +61,42 @@ def path(
 
     Warns:
         ConvergenceWarning: Once, for all the points that stopped before `tol`.
-    """
-    family, rhos = Family.of(cov, weights, options), checks.grid(rhos)
-    _check_fits(family, len(rhos))
-    if checks.is_in_trace((vars(family), rhos)):
-        return _traced_path(family, inputs.cast(rhos, family.dtype), bool(throw))
 
-    stacked, walk = None, _reported_walk(family, np.asarray(rhos), progress, throw)
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.path(cov, [0.7, 0.55, 0.1]).support.sum(axis=(1, 2)))
+        [3 5 7]
+    """
+    given, grid = Options.of("path", options, WALK_OPTIONS, throw=throw), checks.grid(rhos)
+    is_traced = checks.is_in_trace((cov, rhos, weights, options))
+    family = RhoFamily.of(cov, weights, given.replace(compiled=True) if is_traced else given)
+    with placement.following(family.request.target):
+        _check_fits(family, len(grid))
+    if is_traced:
+        return _traced_path(family, inputs.cast(grid, family.dtype))
+
+    stacked, walk = None, _reported_walk(family, np.asarray(grid), progress, throw)
     if family.layout:
         found = {int(index): points.solutions for points in walk for index in points.indices}
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(found[index] for index in range(len(rhos))))
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(found[index] for index in range(len(grid))))
     for points in walk:
         # NumPy gathers the points without compiling a program for each length of grid.
         if stacked is None:
-            stacked = jax.tree.map(lambda leaf: arrays.aligned((len(rhos), *leaf.shape[1:]), leaf.dtype), points[1])
+            stacked = jax.tree.map(lambda leaf: arrays.aligned((len(grid), *leaf.shape[1:]), leaf.dtype), points[1])
         for rows, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(points.solutions), strict=True):
             rows[points.indices] = leaf
     assert stacked is not None
-    return with_names(placement.to_device(stacked, cov), family.labels)
+    return family.request.deliver(stacked)
 
 
 def walk_path(
-    cov: Any, rhos: Any, *, weights: Any = None, progress: bool | None = None, throw: bool | None = None, **options: Any
+    cov: MatrixLike,
+    rhos: VectorLike,
+    *,
+    weights: MatrixLike | None = None,
+    progress: bool | None = None,
+    throw: bool | None = None,
+    **options: Any,
 ) -> Iterator[tuple[float, Solution]]:
     """The points of `path` one at a time, so that memory does not grow with their number. It needs concrete input.
 
@@ -79,40 +104,48 @@ def walk_path(
 
     Returns:
         An iterator over pairs of a penalty and its solution, from the largest penalty down.
+
+    Raises:
+        ValueError: If the input is invalid or a point has no solution.
+        TypeError: If the input is traced.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> [(rho, int(solution.support.sum())) for rho, solution in gs.walk_path(cov, [0.1, 0.7])]
+        [(0.7, 3), (0.1, 7)]
     """
-    family, rhos = Family.of(cov, weights, options), checks.grid(rhos)
-    if checks.is_in_trace((vars(family), rhos)):
+    if checks.is_in_trace((cov, rhos, weights, options)):
         raise TypeError("walk_path needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
-    rhos = np.asarray(rhos)
+    family = RhoFamily.of(cov, weights, Options.of("walk_path", options, WALK_OPTIONS))
+    rhos = np.asarray(checks.grid(rhos))
     return (
-        (float(rhos[index]), with_names(placement.to_device(points.at(position), cov), family.labels))
+        (float(rhos[index]), family.request.deliver(points.at(position)))
         for points in _reported_walk(family, rhos, progress, throw)
         for position, index in enumerate(points.indices)
     )
 
 
-def _reported_walk(family: Family, rhos: np.ndarray, progress: bool | None, throw: bool | None) -> Iterator[Points]:
+def _reported_walk(family: RhoFamily, rhos: np.ndarray, progress: bool | None, throw: bool | None) -> Iterator[Points]:
     is_stopped, first_failure = np.zeros(len(rhos), bool), ""
     with progress_counter("path", len(rhos), progress) as advance:
         for points in family.walk(rhos, with_covariance=True):
             for position in np.flatnonzero(~points.converged) if throw is None or throw else ():
                 index, solution = points.indices[position], points.at(position)
-                family.raise_if_invalid(rhos[index], solution)
                 cause = f"At rho = {rhos[index]:.6g}: {family.explain(rhos[index], solution)}"
                 if int(solution.status) == Status.NO_SOLUTION:
                     # `walk_path` gives the points before it.
                     yield Points(*jax.tree.map(operator.itemgetter(slice(position)), tuple(points)))
-                    raise ValueError(f"{cause} Pass throw=False to keep the other points.")
+                    raise NoSolution(f"{cause} Pass throw=False to keep the other points.")
                 is_stopped[index], first_failure = True, first_failure or cause
             advance(len(points.indices))
             yield points
     if first_failure:
         stopped = rhos[is_stopped]
         message = f"{len(stopped)} of {len(rhos)} points did not converge, at rho = {listed(stopped)}. {first_failure}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
 
-def _check_fits(family: Family, count: int) -> None:
+def _check_fits(family: RhoFamily, count: int) -> None:
     if family.layout:
         return sharded.check_fits(family.layout, family.dtype, MATRICES_PER_POINT * count)
     matrix = family.size**2 * family.dtype.itemsize
@@ -133,16 +166,18 @@ def ascending(values: jax.Array) -> jax.Array:
     return index.at[jnp.sum(is_before, axis=1, dtype="int32")].set(index, unique_indices=True)
 
 
-def _traced_path(family: Family, rhos: AnyArray, throw: bool) -> Solution:
+def _traced_path(family: RhoFamily, rhos: AnyArray) -> Solution:
+    def step(history: Any, rho: AnyArray) -> tuple[Any, Solution]:
+        history, solution = family.step(history, rho)
+        return history, dispatch.report(family.request, solution)
+
     order = ascending(-jax.lax.stop_gradient(rhos))
-    _, solutions = jax.lax.scan(
-        lambda history, rho: family.step(history, rho, throw), family.begin(), jnp.take(rhos, order)
-    )
+    _, solutions = jax.lax.scan(step, family.begin(), jnp.take(rhos, order))
     positions = ascending(order)
     return jax.tree.map(lambda leaf: leaf[positions], solutions)
 
 
-def refit(cov: Any, solution: Solution, **options: Any) -> Solution:
+def refit(cov: MatrixLike, solution: Solution, **options: Any) -> Solution:
     """The maximum-likelihood precision for the graph of `solution`: a solve with no penalty and known zeros.
 
     It undoes the shrinkage of the edges that the penalty kept. With few samples and a dense graph there may be no
@@ -150,22 +185,31 @@ def refit(cov: Any, solution: Solution, **options: Any) -> Solution:
 
     Args:
         cov: A symmetric p x p matrix, as a rule the one that `solution` came from.
-        solution: One solution, whose missing edges become the known zeros.
+        solution: One solution, whose missing edges become the known zeros. Of a latent one, its sparse part counts.
         **options: Those of `solve`. Any `zeros` are added to the graph's.
+
+    Returns:
+        The `Solution` without a penalty.
+
+    Raises:
+        ValueError: If the input is invalid or the problem has no solution.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(np.round(np.asarray(gs.refit(cov, gs.solve(cov, 0.25)).covariance[0], float), 2))
+        [1.  0.6 0.3]
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, such as selection.solution, but got {type(solution).__name__}.")
     shape = inputs.covariance(cov).shape
     if solution.precision.shape != shape:
         raise ValueError(f"solution has shape {solution.precision.shape}, but must be one solution of shape {shape}.")
-    should_report = options.get("throw") is None or options["throw"]
-    if should_report and not inputs.is_traced(solution) and int(solution.status) >= Status.NO_SOLUTION:
+    given = Options.of("refit", {"init": solution} | options)
+    if given.throw is not False and not inputs.is_traced(solution) and int(solution.status) >= Status.NO_SOLUTION:
         raise ValueError(f"solution has no graph to refit: its status is {Status(int(solution.status)).name}.")
-    inputs.check_labels(cov, zeros=options.get("zeros"))
-    more_zeros = inputs.known_zeros(options.pop("zeros", None), shape[0])
-    zeros = _missing_edges(solution.precision, more_zeros)
-    options.setdefault("init", solution)
-    return with_names(solve(cov, 0.0, zeros=zeros, **options), getattr(cov, "columns", solution.names))
+    labels = inputs.labels_of(cov, solution=solution, zeros=given.zeros) or solution.names
+    zeros = _missing_edges(solution.graph_precision, inputs.known_zeros(given.zeros, shape[0]))
+    return dispatch.answer(dataclasses.replace(parse(cov, 0.0, given.replace(zeros=zeros)), labels=labels))
 
 
 @placement.jit_unless_concrete

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..data import tables
 from ..data.correlations import Method, Square
-from ..messages import BadInput, named
+from ..messages import BadInput, either, named
 from ..messages import count as counted
 from . import checks, indefinite
 
@@ -155,7 +155,7 @@ class Samples:
         if len(test) < FEWEST_TO_RANK:
             raise BadInput(
                 f"A test set has {counted(len(test), 'sample')}, but a {self.method.name} correlation needs at least "
-                f"{FEWEST_TO_RANK}. Use fewer folds."
+                f"{FEWEST_TO_RANK}. " + either(python="Use fewer folds.", command="Use --select ebic.")
             )
         return self.definite(test.part())
 

@@ -1,13 +1,12 @@
-"""The starting point for the next solve of a path: the dual, extrapolated from the last three."""
+"""The array solver's start for the next point of a path: the dual, extrapolated from the last three."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..api import inputs
 from ..linalg import loops, placement
 from ..linalg.basic import Flag, Matrix, Scalar, namespace, stop_gradient
-from ..solution import Solution
+from ..solvers.driver import Guess
 
 REACH = 3.0
 """How many of the last strides to extrapolate over. Further out, the errors of the solves would dominate."""
@@ -27,11 +26,11 @@ class History(NamedTuple):
     precision_slope: Matrix
 
     @classmethod
-    def begin(cls, init: Solution | None, size: int, dtype: np.dtype) -> "History":
-        """With NumPy's leaves, but for those of `init`."""
+    def begin(cls, guess: Guess | None, size: int, dtype: np.dtype) -> "History":
+        """With NumPy's leaves, but for those of `guess`."""
         # The solver ignores a guess of NaN, so the first point runs the same program as the rest.
         unknown = np.broadcast_to(dtype.type(np.nan), (size, size))
-        precision, dual = inputs.guess(init, size, dtype) or (unknown, unknown)
+        precision, dual = guess or (unknown, unknown)
         return cls(unknown[0, 0], unknown[0, 0], precision, dual, unknown, unknown, unknown)  # type: ignore
 
 
@@ -74,8 +73,7 @@ def _extrapolated(history: History, rho: Scalar) -> tuple[Matrix, Matrix]:
 
 
 @placement.jit_unless_numpy
-def predict(history: History, rho: Scalar) -> Solution:
-    """An `init` for the solve at `rho`, of which only `precision` and `dual` mean anything."""
+def predict(history: History, rho: Scalar) -> Guess:
     history, rho = stop_gradient((history, rho))
     xp, size = namespace(history.dual), len(history.dual)
     precision, dual = (
@@ -84,4 +82,4 @@ def predict(history: History, rho: Scalar) -> Solution:
     # While most variables have no edge, the solver's own start is the better one.
     is_bare = (xp.count_nonzero(history.precision) < 2 * size) & (rho < history.rho)
     dual = loops.choose(is_bare, lambda: xp.broadcast_to(xp.full_like(rho, xp.nan), dual.shape), lambda: dual)
-    return Solution(precision, dual, dual, rho, rho, xp.int32(0), xp.int32(0), {})
+    return Guess(precision, dual)

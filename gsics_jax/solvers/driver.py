@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +13,7 @@ from ..certificate import Iterate
 from ..linalg import loops
 from ..linalg.basic import Count, Flag, Matrix, Scalar, Vector, is_numpy, namespace, scaled
 from ..problem import Problem
-from ..solution import Status
+from ..solution import Solution, Status
 
 State = TypeVar("State")
 
@@ -145,11 +145,16 @@ class Solver(eqx.Module):
 
     record: eqx.AbstractVar[int]
     default_max_steps: ClassVar[int]
+    solution_type: ClassVar[type[Solution]] = Solution
 
     @property
     def has_own_rule(self) -> bool:
         """Whether it stops on something other than the certificate."""
         return False
+
+    def guess_from(self, init: Any) -> Any:
+        """What `run` takes as its guess."""
+        return Guess(init.precision, init.dual)
 
     def for_problem(self, size: int, dtype: np.dtype) -> Self:
         """A copy with its options checked against the problem and cast to its dtype."""

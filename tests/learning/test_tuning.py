@@ -5,7 +5,8 @@ import optax
 import pytest
 
 import gsics_jax as gs
-from gsics_jax.learning import folds, tune_rho
+from gsics_jax.api import dispatch
+from gsics_jax.learning import tune_rho
 from tests.reference import P, cvxpy_solve, penalty, samples, some_zeros
 
 CHAIN = 1.25 * np.eye(P) - 0.5 * (np.eye(P, k=1) + np.eye(P, k=-1))
@@ -59,11 +60,11 @@ def test_folds_are_averaged_and_every_solve_is_counted_and_warm(monkeypatch):
     trains, validations = [draw(20, seed) for seed in range(3)], [draw(50, seed) for seed in range(3, 6)]
     guesses = []
 
-    def recording_solve(*arguments, init, **options):
-        guesses.append(init)
-        return gs.solve(*arguments, init=init, **options)
+    def recording(request, run=dispatch.run):
+        guesses.append(request.options.init)
+        return run(request)
 
-    monkeypatch.setattr(folds, "solve", recording_solve)
+    monkeypatch.setattr(dispatch, "run", recording)
     tuning = tune_rho(trains, validations, test=TEST)
     assert tuning.solves == len(guesses) == 3 * len(tuning.loss_history)
     assert all(guess.converged for guess in guesses[3:])
@@ -223,7 +224,7 @@ def test_bad_input_is_named(change, message):
 
 
 def test_misuse_is_named():
-    with pytest.raises(TypeError, match="no option 'throw'"):
+    with pytest.raises(TypeError, match="'throw' for tune_rho"):
         tune_rho(TRAIN, VALIDATION, throw=True)
     with pytest.raises(TypeError, match="optax"):
         tune_rho(TRAIN, VALIDATION, optimizer=optax.adam)

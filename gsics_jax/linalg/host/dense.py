@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+LONGEST_VECTOR = 2**30
+"""SciPy's BLAS counts in 32 bits."""
 MIRROR_TILE = 256
 """Two square tiles of this side stay in the cache."""
 
@@ -30,7 +32,9 @@ def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def inner(left: np.ndarray, right: np.ndarray) -> Any:
     """For contiguous arrays of one shape and dtype."""
-    return left.dtype.type(_routine("dot", left.dtype)(left.ravel(), right.ravel()))
+    dot, left, right = _routine("dot", left.dtype), left.ravel(), right.ravel()
+    parts = (slice(start, start + LONGEST_VECTOR) for start in range(0, len(left), LONGEST_VECTOR))
+    return left.dtype.type(sum(dot(left[part], right[part]) for part in parts))
 
 
 def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, Any]:

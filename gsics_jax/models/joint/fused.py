@@ -54,6 +54,12 @@ class Fused(Coupling):
         strength: A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part, and
             `inf` off its diagonal makes an entry the same in all the matrices.
         pairs: `"consecutive"` for periods in their order, or `"all"` for groups that have none.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> covs = [cov, (cov + np.eye(3)) / 2]
+        >>> print(np.round(np.asarray(gs.solve_joint(covs, 0.1, gs.Fused(0.3)).precision[:, 0, 1], float), 2))
+        [-0.39 -0.39]
     """
 
     pairs: str = eqx.field(default="consecutive", static=True, converter=str)
@@ -91,6 +97,13 @@ class Fused(Coupling):
             return (sums - limits > stacks.running("minimum", sums + limits)).any(axis=0)
 
         return overflows(chain) | overflows(-chain)
+
+    def free_values(self, columns: Float[np.ndarray, "K entries"]) -> int:
+        chain = np.sort(columns, axis=0) if self.pairs == "all" else columns
+        return int(np.count_nonzero((chain != 0) & (np.diff(chain, axis=0, prepend=0) != 0)))
+
+    def largest_strength(self, count: int) -> float:
+        return 2 / count if self.pairs == "all" else 1.0  # Each matrix has K - 1 partners, in place of two.
 
     def ties(self, precision: Stack, rho: Matrix) -> Ties:
         xp, (chain, _, restore) = namespace(precision), self._chain(precision)

@@ -16,6 +16,12 @@ class Group(Coupling):
 
     Attributes:
         strength: A scalar applies off the diagonal. A p x p matrix is used as given, by its symmetric part.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> covs = [cov, (cov + np.eye(3)) / 2]
+        >>> print(gs.solve_joint(covs, 0.0, gs.Group(0.3)).support[:, 0, 2])
+        [False False]
     """
 
     def seminorm(self, columns: Columns) -> Float[Array, "*entries"]:
@@ -31,6 +37,9 @@ class Group(Coupling):
 
     def may_be_nonzero(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
         return (_squares(soft_threshold(columns, rho)) > strength**2)[0]
+
+    def largest_strength(self, count: int) -> float:
+        return count**0.5  # The norm of K equal values is the root of K times one of them.
 
     def ties(self, precision: Stack, rho: Matrix) -> Ties:
         xp, strength = namespace(precision), self.strength[None]

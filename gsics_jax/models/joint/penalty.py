@@ -1,6 +1,6 @@
 """What the penalties on K matrices share: the entrywise penalty on each, beside a coupling of each entry's K values.
 
-A coupling states its size, its proximal map and its ties. The dual set and the derivative follow from those here.
+A coupling states its seminorm, its proximal map and its ties. The dual set and the derivative follow from those here.
 """
 
 import abc
@@ -9,8 +9,10 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...implicit.linearised import Linearisable, Linearised
 from ...linalg import stacks
 from ...linalg.basic import (
     Flag,
@@ -31,8 +33,8 @@ from ...linalg.basic import (
 from ...linalg.cg import Operator
 from ...linalg.inverse import inverse_and_logdet
 from ...linalg.stacks import Columns, Stack
-from ...problem import Linearised, Problem
-from ..l1 import Entrywise, finite_part
+from ...problem import Problem
+from ..l1.penalty import Entrywise, finite_part
 
 Row = Float[Array, "1 entries"]
 
@@ -74,11 +76,19 @@ class Coupling(eqx.Module):
         """The proximal map of the whole penalty, with exact zeros and exact ties."""
 
     @abc.abstractmethod
-    def may_be_nonzero(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
-        """Whether `prox` may leave anything of a column."""
-
-    @abc.abstractmethod
     def ties(self, precision: Stack, rho: Matrix) -> Ties: ...
+
+    def may_be_nonzero(self, columns: Columns, rho: Row, strength: Row) -> Bool[Array, " entries"]:
+        """Whether `prox` may leave anything of a column. A sharper test saves the host time."""
+        return (abs(columns) > rho).any(axis=0)
+
+    def free_values(self, columns: Float[np.ndarray, "K entries"]) -> int:
+        """For the EBIC: how many of these values are neither zero nor tied to another."""
+        return int(np.count_nonzero(columns))
+
+    def largest_strength(self, count: int) -> float:
+        """About where it decides everything for so many matrices, as a multiple of the largest useful rho."""
+        return 1.0
 
     def with_strength(self, strength: Any) -> Self:
         return dataclasses.replace(self, strength=strength)
@@ -92,9 +102,9 @@ class Coupling(eqx.Module):
         ).all()
 
 
-class Joint(NamedTuple):
-    """A `problem.Penalty`."""
-
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Joint(Linearisable):
     entrywise: Entrywise
     coupling: Coupling
 

@@ -1,7 +1,6 @@
 """The dual ascent for K matrices. It iterates on `shares * dual`, whose gradient is the precision itself."""
 
 import dataclasses
-from typing import cast
 
 from ...certificate import Iterate
 from ...linalg import stacks
@@ -9,7 +8,6 @@ from ...linalg.basic import (
     Flag,
     Matrix,
     Scalar,
-    Vector,
     diagonal,
     diagonal_matrix,
     diagonal_scaling,
@@ -90,7 +88,8 @@ class _Stacked(LogDeterminant):
 
     @property
     def shares(self) -> Stack:
-        return cast(Vector, self.problem.shares)[:, None, None]
+        assert self.problem.shares is not None
+        return self.problem.shares[:, None, None]
 
     def _invert(self, matrix: Stack) -> tuple[Stack, Scalar]:
         return stacks.each(inverse_and_logdet, matrix)
@@ -163,9 +162,11 @@ class _Stacked(LogDeterminant):
         return [along(alone), along(xp.ones_like(alone))]
 
 
-def _solve_scaled(problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> tuple[Iterate, Progress]:
-    xp, penalty = namespace(problem.cov), cast(Joint, problem.penalty)
-    variances = cast(Vector, problem.shares)[:, None] * problem.variances
+def _solve_scaled(
+    problem: Problem[Joint], stop: Stop, guess: Guess | None, progress: Progress
+) -> tuple[Iterate, Progress]:
+    xp, penalty = namespace(problem.cov), problem.penalty
+    variances = penalty.variances(problem.weighted(problem.cov))
     objective = _Stacked(problem.dual_set(), problem, 1 / diagonal_scaling(variances) ** 2)
 
     def shrunk(cov: Matrix) -> Matrix:
@@ -180,7 +181,8 @@ def _solve_scaled(problem: Problem, stop: Stop, guess: Guess | None, progress: P
 class TunedJoint(Tuned):
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
         # The ascent's thresholds expect shares near one. Dividing the objective by a power of two is exact.
-        shares = cast(Vector, problem.shares)
+        shares = problem.shares
+        assert shares is not None
         root = diagonal_scaling(shares.mean())
         penalty = problem.penalty.rescaled(namespace(root).zeros_like(problem.rho[0]) + root)
         problem, stop = (

@@ -1,9 +1,14 @@
 """The penalty of a precision `S - L`: the entrywise one on S, and `mu * trace(L)` on a positive semidefinite L."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
+
+from ...implicit.linearised import Linearisable, Linearised
 from ...linalg import spectral
 from ...linalg.basic import (
+    Count,
     Flag,
     Matrix,
     Scalar,
@@ -18,8 +23,17 @@ from ...linalg.basic import (
     symmetric_part,
 )
 from ...linalg.inverse import inverse_and_logdet
-from ...problem import Linearised, Problem, Split
-from ..l1 import Box, Entrywise, finite_part
+from ...problem import Problem
+from ...solution import LatentSolution
+from ..l1.penalty import Box, Entrywise, finite_part
+
+
+class Split(NamedTuple):
+    """A precision as a sparse matrix minus a positive semidefinite one."""
+
+    sparse: Matrix
+    low_rank: Matrix
+    rank: Count
 
 
 class Trace(NamedTuple):
@@ -31,8 +45,10 @@ class Trace(NamedTuple):
         return Latent(entrywise, xp.zeros_like(entrywise.rho[0]) + self.mu), (self.mu > 0) & xp.isfinite(self.mu)
 
 
-class Latent(NamedTuple):
-    """A `problem.Penalty` of a `Split`. Its dual stays in the box, and above `cov - diag(mu)` as a quadratic form."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Latent(Linearisable):
+    """The penalty of a `Split`. Its dual stays in the box, and above `cov - diag(mu)` as a quadratic form."""
 
     entrywise: Entrywise
     mu: Vector
@@ -41,6 +57,19 @@ class Latent(NamedTuple):
     @property
     def rho(self) -> Matrix:
         return self.entrywise.rho
+
+    def precision_of(self, split: Split) -> Matrix:
+        return split.sparse - split.low_rank
+
+    def primal_of_diagonal(self, precision: Matrix) -> Split:
+        xp = namespace(precision)
+        return Split(precision, xp.zeros_like(precision), xp.int32(0))
+
+    def primal_of(self, solution: LatentSolution) -> Split:
+        return Split(solution.sparse, solution.low_rank, solution.rank)
+
+    def solution(self, split: Split, **fields: Any) -> LatentSolution:
+        return LatentSolution(precision=self.precision_of(split), **split._asdict(), **fields)
 
     def value(self, split: Split) -> Scalar:
         return self.entrywise.value(split.sparse) + inner(self.mu, diagonal(split.low_rank))
@@ -72,7 +101,7 @@ class Latent(NamedTuple):
         xp, sparse = namespace(split.sparse), stop_gradient(split.sparse)
         own_spectrum, support = spectral.eigh(sparse), self.entrywise.support(sparse)
 
-        def whitened(sparse: Matrix, problem: Any) -> tuple[Matrix, Matrix, Matrix]:
+        def whitened(sparse: Matrix, problem: "Problem[Latent]") -> tuple[Matrix, Matrix, Matrix]:
             root = spectral.square_root(sparse, own_spectrum)
             floor = plus_diagonal(problem.cov, -problem.penalty.mu)
             return root, inverse_and_logdet(root)[0], plus_diagonal(symmetric_part(sandwich(root, floor)), -1)

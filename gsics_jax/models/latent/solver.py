@@ -6,7 +6,7 @@ augmented term is the low-rank matrix, and each round starts from the last one's
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from ... import certificate
 from ...certificate import Iterate
@@ -30,14 +30,14 @@ from ...linalg.basic import (
 )
 from ...linalg.cg import Operator
 from ...linalg.inverse import log_determinant
-from ...problem import Problem, Split
-from ...solution import Status
+from ...problem import Problem
+from ...solution import LatentSolution, Solution, Status
 from ...solvers.driver import RUNNING, Guess, Progress, StallDetector, Stop
 from ...solvers.newton import first_phase, start
 from ...solvers.newton.ascent import State, ascend, begin
 from ...solvers.newton.objective import DualPoint, Face, LogDeterminant
 from ...solvers.newton.stages import PATIENCE, Tuned, in_scaled_units
-from .penalty import Latent
+from .penalty import Latent, Split
 
 FIRST_WEIGHT = 3.0
 """The root of the augmented Lagrangian's curvature, beside unit variances. A higher one trades rounds for CG steps."""
@@ -222,10 +222,9 @@ def _conclude(objective: _AugmentedLagrangian, last: _Round) -> Iterate:
 
 
 def _solve_scaled(
-    problem: Problem, stop: Stop, guess: LatentGuess | None, progress: Progress
+    problem: Problem[Latent], stop: Stop, guess: LatentGuess | None, progress: Progress
 ) -> tuple[Iterate, Progress]:
     xp, box, penalty = namespace(problem.cov), problem.dual_set(), problem.penalty
-    assert isinstance(penalty, Latent)
     multiplier, weight = xp.zeros_like(problem.cov), xp.full_like(stop.tol, FIRST_WEIGHT)
     if guess is not None:
         multiplier = xp.where(xp.isfinite(guess.low_rank), guess.low_rank, 0)
@@ -245,5 +244,10 @@ def _solve_scaled(
 
 
 class TunedLatent(Tuned):
+    solution_type: ClassVar[type[Solution]] = LatentSolution
+
+    def guess_from(self, init: LatentSolution) -> LatentGuess:
+        return LatentGuess(Guess(init.sparse, init.dual), init.low_rank)
+
     def run(self, problem: Problem, stop: Stop, guess: Guess | None, progress: Progress) -> Iterate:
         return in_scaled_units(_solve_scaled, problem, stop, guess, progress)[0]

@@ -4,7 +4,6 @@ import functools
 import importlib
 import os
 import re
-import warnings
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import jaxlib.version
 
 from ...linalg import platform
 from ...linalg.host import limits
+from ...messages import warn
 
 INTERFACE = 1
 """As in cpp/module.cpp. It tells an extension that an editable install built from other sources."""
@@ -51,7 +51,7 @@ extension, _absence = _load()
 @functools.cache
 def _report_absence() -> None:
     message = f"gsics_jax is running without its native CPU solver, and is several times slower: {_absence}."
-    warnings.warn(message, RuntimeWarning, stacklevel=1)
+    warn(message, RuntimeWarning)
 
 
 def is_available() -> bool:

@@ -9,23 +9,22 @@ import numpy as np
 from jaxtyping import Float
 
 from ... import _compat
+from ...linalg.basic import Matrix
 from ...linalg.host import arrays, threads
-from ...models.l1 import Entrywise
+from ...models.l1.penalty import Entrywise
 from ...problem import Problem
 from ...solution import Solution
 from ..driver import COUNTERS, WATCHER, Guess, Stop
 from . import library
 
-Square = Float[np.ndarray, "p p"]
-
 
 class Data(NamedTuple):
     """The penalty of an entry is rho times its weight. Weights of zero and infinity hold for every rho."""
 
-    cov: Square
-    weights: Square | None
+    cov: Matrix
+    weights: Matrix | None
     """If absent, 1 off the diagonal and `diagonal_weight` on it."""
-    signs: Square | None = None
+    signs: Matrix | None = None
     """As `Entrywise` holds them."""
     diagonal_weight: float = 0.0
 
@@ -111,7 +110,9 @@ def _portably(cov: Any, rho: Any, tol: Any, max_steps: Any, *optional: Any, reco
 _solve = _compat.cpu_primitive("gsics_solve", _result_shapes, _portably)
 
 
-def solve_traced(problem: Any, guess: Guess | None, stop: Stop, record: int, portable: Portable) -> Solution:
+def solve_traced(
+    problem: Problem[Entrywise], guess: Guess | None, stop: Stop, record: int, portable: Portable
+) -> Solution:
     """`portable` takes its place on other platforms and in an export."""
     optional = (*problem.penalty.rates[1:], *(guess or ()))
     *matrices, objective, gap, counts, gaps = _solve(

@@ -4,13 +4,11 @@ The dual's diagonal is raised by a shift, which falls to zero as the ascent move
 grows along a direction Z of recession, `<cov, Z> + penalty(Z) <= 0`, and the objective is unbounded.
 """
 
-from typing import cast
-
 from ... import certificate
 from ...linalg import loops
 from ...linalg.basic import Flag, Mask, Matrix, Scalar, Vector, diagonal, inner, matmul, namespace, norm, outer, row_of
-from ...models.l1 import Entrywise
-from ...problem import Primal, Problem, whole
+from ...models.l1.penalty import Entrywise
+from ...problem import Primal, Problem
 from .objective import DualPoint, LogDeterminant, singular_level
 
 FIRST_SHIFT = 0.1
@@ -44,9 +42,11 @@ def is_recession_direction(problem: Problem, direction: Primal, trace: Scalar) -
     """Whether a positive semidefinite direction shows that the objective is unbounded."""
     cov, penalty_value = problem.weighted(problem.cov), problem.penalty.value(direction)
     rounding = singular_level(cov) * trace
-    cost = inner(cov, whole(direction)) + penalty_value
+    cost = inner(cov, problem.penalty.precision_of(direction)) + penalty_value
     # A cost within rounding of zero counts only if no penalty, however small, could be what keeps it positive.
-    error = rounding + singular_level(cov) * (inner(abs(cov), abs(whole(direction))) + penalty_value)
+    error = rounding + singular_level(cov) * (
+        inner(abs(cov), abs(problem.penalty.precision_of(direction))) + penalty_value
+    )
     return ~problem.penalty.is_infinite_at(direction) & ((cost < -error) | ((penalty_value == 0) & (cost <= rounding)))
 
 
@@ -54,13 +54,13 @@ def _without_noise(vector: Vector, is_penalised: Mask) -> Vector:
     return namespace(vector).where((abs(vector) < NOISE_LEVEL) & is_penalised.any(axis=1), 0, vector)
 
 
-def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -> Flag:
+def _has_singular_clique(problem: Problem[Entrywise], precision: Matrix, is_wanted: Flag) -> Flag:
     """Whether `cov` is singular on a set of variables with no penalty among them, grown round the largest one.
 
     Such sets overlap along a band, and their null vectors then blend into a direction that is never quite free.
     """
     xp = namespace(precision)
-    cov, (rho, signs) = problem.cov, cast(Entrywise, problem.penalty)
+    cov, rho, signs = problem.cov, problem.rho, problem.penalty.signs
     weights, level = abs(_dominant_row(precision)), singular_level(cov)
 
     def take_largest(carry):
@@ -87,12 +87,16 @@ def _has_singular_clique(problem: Problem, precision: Matrix, is_wanted: Flag) -
 def inspect(objective: LogDeterminant, point: DualPoint, shift: Scalar) -> tuple[Scalar, Flag]:
     """How far to lower the shift now, and whether the problem has been shown to have no solution."""
     xp, problem, sparse, eigenvalues = namespace(shift), objective.problem, objective.sparse(point), []
-    squared, error = problem.each(certificate.squared_mismatch, whole(sparse), objective.dual(point))
+    squared, error = problem.each(
+        certificate.squared_mismatch, problem.penalty.precision_of(sparse), objective.dual(point)
+    )
     is_centred = (squared + error).max() < CENTRED
-    is_unbounded = is_centred & is_recession_direction(problem, sparse, objective.trace(whole(sparse)))
+    is_unbounded = is_centred & is_recession_direction(
+        problem, sparse, objective.trace(problem.penalty.precision_of(sparse))
+    )
     for problem, precision in objective.entrywise_relatives(point):
         vector, largest = _leading_direction(precision)
-        trimmed = _without_noise(vector, ~cast(Entrywise, problem.penalty).is_free)
+        trimmed = _without_noise(vector, ~problem.penalty.is_free)
         is_unbounded |= is_recession_direction(problem, outer(trimmed), inner(trimmed, trimmed))
         is_unbounded |= _has_singular_clique(problem, precision, (shift > 0) & (shift < CLIQUE_SEARCH_SHIFT))
         eigenvalues.append(largest)

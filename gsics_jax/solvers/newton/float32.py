@@ -17,14 +17,13 @@ from ...linalg.basic import (
     diagonal,
     diagonal_matrix,
     epsilon,
-    inner,
     matmul,
     namespace,
     norm,
     plus_diagonal,
     symmetric_part,
 )
-from ...models.l1 import Box, finite_part
+from ...models.l1.penalty import Box, Entrywise, finite_part
 from ...problem import Problem
 from .objective import Clipped, DualObjective, DualPoint, LogDeterminant
 
@@ -46,6 +45,7 @@ FAR_OFF = 30
 class _Offset(DualObjective):
     """`DualPoint.dual` and `box` are measured from `origin`."""
 
+    problem: Problem[Entrywise]
     origin: Matrix
     tol: Scalar
 
@@ -65,21 +65,15 @@ class _Offset(DualObjective):
         rounded = self.origin + offset
         return accurate.residual(rounded, right, target) + matmul(offset - (rounded - self.origin), right)
 
-    def _uncertainty(self, point: DualPoint) -> Scalar:
-        """How far from `dual`, in norm, a matrix can be that is on its limits for the data before their rounding."""
-        dual = self.dual(point)
-        return 0.51 * epsilon(dual) * norm(abs(self.problem.cov) + abs(dual - self.problem.cov))
-
     def _outward(self, point: DualPoint, precision: Matrix) -> Matrix:
         """Just past the limits on the support, so that clipping in any wider dtype puts it exactly on them."""
         xp, cov, rho = namespace(precision), self.problem.cov, finite_part(self.problem.rho)
-        penalty: Any = self.problem.penalty
         side = self.box.side(point.dual) + xp.eye(len(cov), dtype=cov.dtype)
         limit = cov + side * rho
         lost = (cov - (limit - (limit - cov))) + (side * rho - (limit - cov))
         # Half a digit for the rounding of each datum, and for that of this sum.
         beyond = limit + (lost + side * epsilon(cov) / 2 * (abs(cov) + rho + abs(limit)))
-        return xp.where((precision != 0) & (side != 0) & ~penalty.is_free, beyond, self.dual(point))
+        return xp.where((precision != 0) & (side != 0) & ~self.problem.penalty.is_free, beyond, self.dual(point))
 
     def _inward(self, point: DualPoint, precision: Matrix) -> Matrix:
         return self.problem.dual_set().snap(self.dual(point), precision)
@@ -113,13 +107,7 @@ class RefinedLogDeterminant(_Offset, LogDeterminant):
 
         def second_order() -> tuple[Scalar, Scalar]:
             residual = self._residual(point.dual, sparse, xp.eye(len(sparse), dtype=sparse.dtype))
-            perturbation = norm(sparse) * self._uncertainty(point)
-            squared = abs(inner(residual, residual.T)) + 4 * epsilon(sparse) * inner(residual, residual)
-            # Rounding the precision itself leaves a mismatch of less than `perturbation`, which no step removes.
-            gap, floor = (
-                certificate.mismatch_gap(size**2) for size in (xp.sqrt(squared) + perturbation, 1.2 * perturbation)
-            )
-            return gap + epsilon(sparse) * len(sparse), floor + epsilon(sparse) * len(sparse)
+            return certificate.second_order_gap(self.problem, sparse, self.dual(point), residual)
 
         def first_order() -> tuple[Scalar, Scalar]:
             return certificate.local_gap(self.problem, sparse, self._inward(point, sparse))
@@ -187,13 +175,11 @@ class RefinedClipped(_Offset, Clipped):
         is_clipped = (best == self.problem.spectral_limits.lower) | (best == self.problem.spectral_limits.upper)
         multipliers = xp.where(is_clipped, values - 1 / best, 0)
         sparse = self._fitted(point, best, multipliers)
-        inverse = self.dual(point) - point.extra.compose(multipliers)
-        squared, error = certificate.squared_mismatch(sparse, inverse)
-        perturbation = norm(sparse) * (self._uncertainty(point) + 2 * epsilon(best) * norm(values))
-        complementarity = inner(multipliers, diagonal(self._deviation(point, sparse, best)))
-        rounding = epsilon(best) * (inner(abs(multipliers), best) / 2 + len(best))
-        gap = certificate.mismatch_gap((xp.sqrt(squared + error) + perturbation) ** 2) + complementarity + rounding
-        return sparse, xp.maximum(gap, epsilon(best) * len(best)), xp.zeros_like(gap)
+        deviations = diagonal(self._deviation(point, sparse, best))
+        gap = certificate.second_order_gap_with_bounds(
+            self.problem, sparse, self.dual(point), point.extra, multipliers, deviations
+        )
+        return sparse, gap, xp.zeros_like(gap)
 
     def proof(self, point: DualPoint, primal: Matrix) -> Matrix:
         return self._outward(point, primal)

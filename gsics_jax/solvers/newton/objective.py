@@ -19,16 +19,13 @@ from ...linalg.basic import (
     outer,
     plus_diagonal,
     sandwich,
-    share_true,
 )
 from ...linalg.cg import Operator
-from ...linalg.inverse import inverse_and_logdet, quick_inverse_and_logdet
+from ...linalg.inverse import damped_inverse, inverse_and_logdet, quick_inverse_and_logdet
 from ...problem import Primal, Problem
 
 NEARLY_SINGULAR = 50
 """Beside unit variances, a diagonal entry of the precision above this marks a nearly singular start."""
-DAMPING, DAMPING_POLE = 2.5, 1.05
-"""The preconditioner's damping is `DAMPING * share / (DAMPING_POLE - share)`, a fit to the best on real data."""
 RIDGE_EPSILONS, LARGEST_RIDGE = 1e3, 0.1
 """The ridge under bounds stays above rounding, and below where it would turn Newton's step into the gradient's."""
 
@@ -159,12 +156,7 @@ class LogDeterminant(DualObjective):
         return ~is_nearly_singular & (largest * 4 * singular_level(point.dual) < 1)
 
     def curvature(self, point: DualPoint, face: Face, is_damped: Flag) -> tuple[Operator, Operator]:
-        xp = namespace(face.error)
-        # The inverse of `D -> X D X` is `R -> W R W` when all entries are free. Holding a share of them fixed lifts
-        # the small curvatures to about that share, so W's dominant factors are damped to match.
-        share = 1 - share_true(face.free).astype(face.error.dtype)
-        damping = xp.where(is_damped, DAMPING * share / (DAMPING_POLE - share), 0)
-        damped, _ = self._invert(plus_diagonal(point.precision, damping * diagonal(point.precision)))
+        damped = damped_inverse(point.precision, face.free, self._invert, is_damped)
         return self._sandwich(point.precision), self._sandwich(damped)
 
     def sparse(self, point: DualPoint) -> Primal:

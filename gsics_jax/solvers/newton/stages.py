@@ -12,7 +12,7 @@ from ... import certificate
 from ...certificate import Iterate
 from ...linalg import loops, spectral
 from ...linalg.basic import FLOAT32_FROM_SIZE, Matrix, Vector, inner, namespace, outer, scaled, symmetric_part
-from ...models.l1 import Box
+from ...models.l1.penalty import Box
 from ...problem import Problem, scaled_primal
 from ...solution import Solution, Status
 from ..driver import COUNTERS, RUNNING, Guess, Progress, Solver, Stop, check_record
@@ -141,7 +141,7 @@ def within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | N
     dual = xp.where(has_failed, problem.dual_set().project(problem.cov), free.dual)
     precision, counters = xp.where(has_failed, 0, free.precision), {name: free.stats[name] for name in COUNTERS}
     iterate = Iterate(precision, dual, free.gap, xp.full_like(free.gap, xp.inf), free.status, free.steps, counters)
-    progress = Progress(free.status, free.steps, free.stats.get("gaps", xp.zeros(0, dual.dtype)))
+    progress = Progress(free.status, free.steps, {"gaps": dual[0, :0], **free.stats}["gaps"])
     iterate, progress = _enforce_bounds(problem, iterate, stop, guess, progress)
     return iterate._replace(stats=progress.stats(**iterate.stats))
 
@@ -187,6 +187,11 @@ class Tuned(Solver):
     Attributes:
         record: Keep the gap after each of this many steps in `stats["gaps"]`, with `inf` in the unused places.
             Between certificates the solver stall its running estimate of the gap.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> gs.solve(cov, 0.2, solver=gs.Tuned(record=20)).stats["gaps"].shape
+        (20,)
     """
 
     record: int = eqx.field(default=0, static=True)

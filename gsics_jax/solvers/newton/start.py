@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ...linalg import loops
 from ...linalg.basic import Flag, Mask, Matrix, Scalar, entrywise, largest, namespace, on_diagonal, total
-from ...models.l1 import Box
+from ...models.l1.penalty import Box
 from ...problem import Problem
 from ..driver import Guess
 

@@ -32,6 +32,11 @@ class ANS(Rounds):
         varsigma_1: The factor by which beta grows while it binds.
         varsigma_2: The margin that beta keeps above the largest eigenvalue when it shrinks.
         varsigma_3: Beta shrinks once the largest eigenvalue is below this share of it.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.solve(cov, 0.2, solver=gs.ANS()).converged)
+        True
     """
 
     varsigma_1: Any = eqx.field(default=1.05, kw_only=True)

@@ -47,6 +47,11 @@ class ASPG(Rounds):
         eps_c: The size below which a known zero counts as met (paper: 1e-4).
         record: Keep the round's gap `g - f` after each of this many steps in `stats["gaps"]`, with `inf` in the
             unused places.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.solve(cov, 0.2, solver=gs.ASPG()).converged)
+        True
     """
 
     gamma: Any = eqx.field(default=1e-4, kw_only=True)

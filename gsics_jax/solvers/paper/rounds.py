@@ -1,7 +1,7 @@
 """The GSICS framework: solve with a finite penalty on known zeros and wrong signs, and raise it until they go."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from ...certificate import Iterate, rounded_up_bound
 from ...linalg import loops, spectral
 from ...linalg.basic import Count, Flag, Matrix, Scalar, diagonal, epsilon, is_traced, namespace, symmetric_part
-from ...models.l1 import Box, Entrywise, finite_part
+from ...models.l1.penalty import Box, finite_part
 from ...problem import Problem
 from ...solution import Status
 from ..driver import RUNNING, Guess, Progress, Report, Solver, StallDetector, Stop, check_record, drive
@@ -52,7 +52,7 @@ def warm_start(u: Matrix, is_forbidden: jax.Array, growth: Matrix | Scalar, sign
 
 
 def _signs(problem: Problem) -> Matrix | int:
-    signs = cast(Entrywise, problem.penalty).signs
+    signs = problem.penalty.signs
     return 0 if signs is None else jnp.where(jnp.isinf(problem.rho), 0, signs)
 
 

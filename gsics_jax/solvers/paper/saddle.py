@@ -1,6 +1,6 @@
 """The penalised problem as a saddle point: the bounds of Proposition 2.6, X_beta(U), its dual and the final shift."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,7 +9,7 @@ from ... import certificate
 from ...linalg import spectral
 from ...linalg.basic import Flag, Matrix, Scalar, Vector, diagonal, diagonal_matrix, epsilon, on_diagonal, outer
 from ...linalg.spectral import Bounds, Spectrum
-from ...models.l1 import Entrywise
+from ...models.l1.penalty import Entrywise
 from ...problem import Problem
 
 
@@ -105,11 +105,11 @@ def best_shift(values: Vector, trace: Scalar, bounds: Bounds) -> Scalar:
     return jnp.minimum(jnp.maximum(shift, bounds.lower - values[0]), bounds.upper - values[-1])
 
 
-def recover(problem: Problem, saddle: Saddle, point: SaddlePoint) -> tuple[Matrix, Scalar]:
+def recover(problem: Problem[Entrywise], saddle: Saddle, point: SaddlePoint) -> tuple[Matrix, Scalar]:
     """The exactly sparse matrix for a dual point, and its gap in the problem with the known zeros."""
     bounds = problem.spectral_limits
     keep = saddle.at_limit(point) & jnp.isfinite(problem.rho)
-    if (signs := cast(Entrywise, problem.penalty).signs) is not None:
+    if (signs := problem.penalty.signs) is not None:
         keep &= signs * point.x <= 0
     sparse = jnp.where((keep & keep.T) | on_diagonal(problem.cov), point.x, 0)
     values = spectral.eigh(sparse).values

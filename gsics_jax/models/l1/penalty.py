@@ -3,9 +3,12 @@
 A sign makes the penalty infinite on one side, which opens the box on that side.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-from ..linalg.basic import (
+import jax
+
+from ...linalg.basic import (
     Flag,
     Mask,
     Matrix,
@@ -22,6 +25,9 @@ from ..linalg.basic import (
     total,
     two_valued,
 )
+from ...problem import Penalty, Problem
+from ...solution import Solution
+from . import tangent
 
 INWARD_NUDGE = 0.51
 """In epsilons. Anything above a half moves a number by one unit in the last place."""
@@ -83,9 +89,9 @@ def _rate(x: Matrix, rho: Matrix, signs: Matrix | None = None) -> Matrix:
     return finite_part(rho) if signs is None else namespace(x).where(signs * x > 0, float("inf"), finite_part(rho))
 
 
-class Entrywise(NamedTuple):
-    """A `problem.Penalty`."""
-
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Entrywise(Penalty):
     rho: Matrix
     signs: Matrix | None = None
     """Of the partial correlations, and so the sign that each entry of X may not have. It is zero on the diagonal."""
@@ -154,4 +160,7 @@ class Entrywise(NamedTuple):
         return xp.sign(precision) * xp.where(xp.isinf(self.rho), 0, change.rho)
 
     def rescaled(self, scale: Vector) -> "Entrywise":
-        return self._replace(rho=scaled(self.rho, scale))
+        return Entrywise(scaled(self.rho, scale), self.signs)
+
+    def tangent(self, problem: Problem, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+        return tangent.changes(problem, change, at, tol, is_usable)

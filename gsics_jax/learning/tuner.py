@@ -1,7 +1,8 @@
-"""The two stages of tuning: one value for all entries, then each group's own under a guard."""
+"""The search for any number of penalties by their hypergradient: a start that has one, and then descent."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +25,10 @@ START_TRIES = 8
 class Visit(NamedTuple):
     log_rho: Vector
     loss: float
+    summary: Any
 
 
-def _largest_useful(train: Stack, grouping: Grouping) -> float:
+def largest_useful(train: Stack, grouping: Grouping) -> float:
     """The rho above which no fold has an edge. A penalised diagonal still responds there."""
     weights = np.where(grouping.is_tuned, grouping.weights, 0)
     largest = max(float(largest_useful_rho(cov, weights.astype(cov.dtype))) for cov in train)
@@ -40,13 +42,15 @@ def _largest_useful(train: Stack, grouping: Grouping) -> float:
 
 
 @dataclasses.dataclass
-class Search:
+class Tuner:
     """Runs the descent, and keeps every visit and the best one."""
 
     folds: Folds
     grouping: Grouping
     optimizer: "optax.GradientTransformation | None"
     max_evaluations: int
+    summarise: Callable[[list[Solution]], Any] = lambda _: None
+    """What to keep of the solutions of a visit that did not fail."""
     visits: list[Visit] = dataclasses.field(default_factory=list)
     best: int = -1
     best_outcome: Outcome | None = None
@@ -68,7 +72,9 @@ class Search:
         # A failure's NaN is never lower.
         if outcome.loss + guard < self.lowest:
             self.best, self.best_outcome, self.lowest = len(self.visits), outcome, outcome.loss + guard
-        self.visits.append(Visit(log_rho, outcome.loss))
+        self.visits.append(
+            Visit(log_rho, outcome.loss, np.nan if outcome.failure else self.summarise(outcome.solutions))
+        )
         return outcome
 
     def _descend(self, evaluate: Evaluate, start: Evaluation, curvature: Vector) -> Ending:
@@ -76,32 +82,45 @@ class Search:
             return descent.quasi_newton(evaluate, start, curvature, self.budget)
         return descent.follow(self.optimizer, evaluate, start, self.budget)
 
-    def _common(self, position: Vector) -> Evaluation:
+    def common(self, position: Vector) -> Evaluation:
+        """With one value for all the groups."""
         outcome = self._visit(np.broadcast_to(position, self.grouping.count))
         return Evaluation(position, outcome.loss, np.array([outcome.slopes.sum()]))
 
-    def tune_common_value(self, start: float | None) -> Ending:
-        largest = _largest_useful(self.folds.train, self.grouping)
-        rho = START_SHARE * largest if start is None else min(start, 0.9 * largest)
-        # Solves fail below some rho and the loss is flat above another: look between the two.
-        failed, flat = 0.0, np.inf
+    def separate(self, position: Vector) -> Evaluation:
+        outcome = self._visit(position)
+        return Evaluation(position, outcome.loss, self.grouping.collect(outcome.slopes))
+
+    def minimise(self, evaluate: Evaluate, start: Vector, usual: Vector) -> Ending | None:
+        """From the penalties `start`. After a failure it goes up to `usual` at least. None if no gradient was found."""
+        # Solves fail below some penalty and the loss is flat above another: look between the two.
+        failed, flat, values, seen = np.zeros_like(start), np.full_like(start, np.inf), start, []
+
+        def recorded(position: Vector) -> Evaluation:
+            seen.append(evaluate(position))
+            return seen[-1]
+
         for _ in range(min(START_TRIES, self.budget)):
-            point = self._common(np.log([rho]))
-            if not point.has_failed and not point.is_flat:
-                return self._descend(self._common, point, np.ones(1))
-            failed, flat = (rho, flat) if point.has_failed else (failed, rho)
-            rho = max(3 * rho, START_SHARE * largest) if flat == np.inf else np.sqrt(failed * flat) or rho / 3
-        if self.best_outcome is None:
-            self.folds.raise_cause(self.grouping.spread(np.exp(self.visits[-1].log_rho)))
-            raise ValueError(f"Every rho tried failed, up to {failed:.3g}: {self.last_failure}.")
-        if failed:
-            return Ending.BLOCKED
-        if not self.budget:
-            return Ending.EXHAUSTED
-        raise ValueError(
-            f"The loss has no gradient at any rho tried, down to {flat:.3g}. It must depend smoothly on the solution: "
-            "support, steps, gap and dual carry no derivative, and bounds that bind everywhere fix the answer."
-        )
+            point = recorded(np.log(values))
+            if not point.has_failed and point.gradient.all():
+                break
+            moves = point.has_failed | (point.gradient == 0)
+            failed, flat = (values, flat) if point.has_failed else (failed, np.where(moves, values, flat))
+            between = np.where(failed > 0, np.sqrt(failed * np.minimum(flat, 1e300)), values / 3)
+            values = np.where(moves, np.where(np.isinf(flat), np.maximum(3 * values, usual), between), values)
+        if not (usable := [point for point in seen if not (point.has_failed or point.is_flat)]):
+            return Ending.BLOCKED if failed.any() else None if self.budget else Ending.EXHAUSTED
+
+        def unless_idle(position: Vector) -> Evaluation:
+            point = recorded(position)
+            return point._replace(gradient=point.gradient * point.gradient.all())
+
+        # Where one of several penalties has no effect, nothing leads back. So only a second descent may go there.
+        ending = self._descend(unless_idle, min(usable, key=lambda point: point.value), np.ones(len(start)))
+        best = min((point for point in seen if not point.has_failed), key=lambda point: point.value)
+        if len(start) > 1 and not best.is_flat and not all(point.has_failed or point.gradient.all() for point in seen):
+            ending = self._descend(evaluate, best, np.ones(len(start)))
+        return ending
 
     def tune_groups(self, spread: float) -> Ending:
         """Minimise the loss plus a ridge on each group's distance from the common value.

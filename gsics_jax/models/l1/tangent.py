@@ -4,14 +4,15 @@ There the dual moves with the data. Its other entries move so as to keep the pre
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg import loops, spectral
-from ..linalg.basic import (
+from ...implicit.linear import accuracy, checked_solve, restricted
+from ...linalg import loops, spectral
+from ...linalg.basic import (
     FLOAT32_FROM_SIZE,
     Flag,
     Mask,
@@ -23,20 +24,17 @@ from ..linalg.basic import (
     norm,
     outer,
     sandwich,
-    share_true,
     symmetric_part,
 )
-from ..linalg.cg import Operator
-from ..linalg.inverse import inverse_and_logdet
-from ..linalg.platform import batched_well
-from ..problem import Problem
-from ..solution import Solution
-from .linear import accuracy, checked_solve, restricted
+from ...linalg.cg import Operator
+from ...linalg.inverse import damped_inverse, inverse_and_logdet
+from ...linalg.platform import batched_well
+from ...problem import Problem
+from ...solution import Solution
 
-DAMPING = 2.5
-"""As for the solver's Newton steps, the preconditioner ignores eigenvalues below this times the support's share."""
-MOST_DOUBLINGS = 10
-"""A preconditioner that resolves more than three digits of the spectrum does not repay its products."""
+if TYPE_CHECKING:
+    from .penalty import Entrywise
+
 WELL_CONDITIONED = 10
 """Beside unit variances. Beyond this diagonal of the precision, a residual stands for a larger error."""
 LOWEST_RTOL = {"float32": 1e-5, "float64": 1e-13}
@@ -45,25 +43,12 @@ RESOLVED = 1e-3
 """Under bounds, the relative error of the dual's small eigenvalues beyond which there is no answer to give."""
 
 
-def _damped_inverse(matrix: Matrix, damping: Scalar) -> Matrix:
-    """Newton and Schulz's iteration, stopped early. Each step reaches eigenvalues half as large, by products alone."""
-    top = jnp.abs(matrix).sum(axis=1).max()
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-
-    def double(carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
-        inverse, reached = carry
-        return 2 * inverse - sandwich(inverse, matrix), reached / 2
-
-    least = jnp.maximum(damping, top / 2**MOST_DOUBLINGS)
-    return symmetric_part(loops.while_loop(lambda carry: carry[1] > 1.5 * least, double, (identity / top, top))[0])
-
-
 @batched_well
 def _solve_on(free: Mask, precision: Matrix, rhs: Matrix, rtol: Scalar, is_usable: Flag) -> Matrix:
     """The matrix D on the free entries for which `X D X` equals `rhs` there. X has a unit diagonal."""
     use_float32 = rhs.dtype == jnp.float64 and len(rhs) >= FLOAT32_FROM_SIZE
-    share = 1 - share_true(free)
-    damped = _damped_inverse(precision.astype(jnp.float32), DAMPING * share / (1.05 - share))
+    damped = damped_inverse(precision.astype(jnp.float32), free, inverse_and_logdet)
+    damped = jnp.where(jnp.isfinite(damped).all(), damped, jnp.eye(len(free), dtype=damped.dtype))
 
     def system(dtype: Any) -> tuple[Operator, Operator]:
         outsides = precision.astype(dtype), damped.astype(dtype)
@@ -154,7 +139,9 @@ def _changes_with_bounds(
 
 
 @jax.jit
-def tangent(problem: Any, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+def changes(
+    problem: "Problem[Entrywise]", change: Problem, at: Solution, tol: Scalar, is_usable: Flag
+) -> dict[str, Any]:
     fixed = lax.stop_gradient(at.precision)
     support = problem.penalty.support(fixed)
     nan_if_failed = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)

@@ -1,16 +1,33 @@
 """The derivative under a penalty that gives its own `Linearised` form."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..linalg.basic import Flag, Matrix, Scalar, scaled, symmetric_part
+from ..linalg.cg import Operator
 from ..linalg.inverse import inverse_and_logdet
-from ..problem import Linearised, Primal, Problem, Split, scaled_primal, whole
-from ..solution import LatentSolution, Solution
+from ..problem import Penalty, Primal, Problem, scaled_primal
+from ..solution import Solution
 from .linear import accuracy, checked_solve
+
+
+class Linearised(NamedTuple):
+    """A problem near its solution, with the zeros, the ties and the rank held as they are."""
+
+    unknown: Matrix
+    keep: Operator
+    """Projects a change of `unknown` on those that hold them."""
+    fields: Callable[[Matrix, Problem], dict[str, Matrix]]
+    """The matrices of the solution as smooth functions of `unknown` and the problem."""
+    slope: Callable[[Any, Matrix], Matrix]
+    """The gradient of a penalty in `unknown`."""
+    curvature: Operator
+    """Minus the objective's Hessian in `unknown`."""
+    precondition: Operator
 
 
 def _linearised_changes(local: Linearised, problem: Problem, change: Problem, rtol: Scalar, is_usable: Flag) -> Any:
@@ -36,17 +53,28 @@ def _objective(problem: Problem, primal: Primal, scale: Matrix) -> Scalar:
     """But for a term that does not depend on the problem."""
     if problem.shares is None:
         return -problem.cost(primal)
-    logdets = problem.each(inverse_and_logdet, scaled(whole(primal), 1 / scale))[1]
+    logdets = problem.each(inverse_and_logdet, scaled(problem.penalty.precision_of(primal), 1 / scale))[1]
     return problem.summed(logdets + 2 * jnp.log(scale).sum()) - problem.cost(primal)
 
 
+class Linearisable(Penalty, Protocol):
+    """A penalty with ties or a rank to keep, whose `tangent` follows from its `linearised` form."""
+
+    def linearised(self, problem: Problem, primal: Primal, covariance: Matrix, /) -> Linearised: ...
+
+    def tangent(self, problem: Problem, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+        return _tangent(problem, change, at, tol, is_usable)
+
+
 @jax.jit
-def tangent(problem: Problem, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+def _tangent(
+    problem: Problem[Linearisable], change: Problem, at: Solution, tol: Scalar, is_usable: Flag
+) -> dict[str, Any]:
     scale = lax.stop_gradient(problem).diagonal_scaling
-    primal = Split(at.sparse, at.low_rank, at.rank) if isinstance(at, LatentSolution) else at.precision
-    balanced, moves = jax.jvp(lambda problem: problem.rescaled(scale), (problem,), (change,))
-    local = balanced.penalty.linearised(balanced, scaled_primal(primal, 1 / scale), scaled(at.covariance, scale))
-    changes = _linearised_changes(local, balanced, moves, accuracy(at.precision, tol), is_usable)
+    primal = problem.penalty.primal_of(at)
+    unit, moves = jax.jvp(lambda problem: problem.rescaled(scale), (problem,), (change,))
+    local = unit.penalty.linearised(unit, scaled_primal(primal, 1 / scale), scaled(at.covariance, scale))
+    changes = _linearised_changes(local, unit, moves, accuracy(at.precision, tol), is_usable)
     nan_if_failed = jnp.where(is_usable, 1, jnp.nan).astype(tol.dtype)
     covariance = scaled(changes.pop("covariance"), 1 / scale) * nan_if_failed
     objective = jax.jvp(lambda problem: _objective(problem, primal, scale), (problem,), (change,))[1] * nan_if_failed
