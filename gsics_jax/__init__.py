@@ -6,7 +6,6 @@ from .api.blocks import Blocks
 from .api.models import solve_joint, solve_latent
 from .api.reweighted import solve_reweighted
 from .api.single import find_blocks, solve
-from .api.wide import SparseSolution, solve_sparse
 from .data.statistics import log_likelihood, sample_covariance
 from .inference.bootstrapping import bootstrap
 from .inference.resampled import Bootstrap
@@ -31,6 +30,7 @@ from .solution import ConvergenceWarning, LatentSolution, Solution, Status
 from .solvers.newton import Tuned
 from .solvers.paper.ans import ANS
 from .solvers.paper.aspg import ASPG
+from .wide.solving import SparseSolution, solve_sparse
 
 __version__ = "0.1.0"
 

@@ -5,7 +5,7 @@ import sys
 import types
 
 RENAMED = {
-    **{f"solving.{name}": f"api.{name}" for name in ("batch", "models", "reweighted", "single", "wide")},
+    **{f"solving.{name}": f"api.{name}" for name in ("batch", "models", "reweighted", "single")},
     **{f"scale.{name}": f"api.{name}" for name in ("blocks", "memory")},
     **{f"penalties.{name}": f"models.joint.{name}" for name in ("fused", "group")},
     **{f"selection.{name}": f"inference.{name}" for name in ("bootstrapping", "resampled")},
@@ -16,7 +16,8 @@ RENAMED = {
     "solvers.tuned": "solvers.newton",
     "solvers.tuned.stages": "solvers.newton.stages",
     "statistics": "data.statistics",
-    "screening.from_data": "api.wide",
+    "screening.from_data": "wide.solving",
+    "solving.wide": "wide.solving",
 }
 MOVED_NAMES = {"screening.blocks": ["Blocks", "find_blocks"], "selection": ["Bootstrap", "bootstrap"]}
 

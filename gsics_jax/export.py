@@ -3,9 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from ._types import (
-    Fitted,
-)
+from ._types import Fitted
 from .data.edges import Edges, edges_of, edges_of_each, is_joint
 from .inference.resampled import Bootstrap, uncertainty_of
 from .messages import extra

@@ -25,6 +25,8 @@ class Terms:
     rho_matrix: str | None = "rho"
     has_bounds: bool = True
     has_init: bool = True
+    criteria: str = "gs.select_{}"
+    """How a criterion that needs the samples is asked for. Empty if there are no samples."""
     groups: Sequence[Any] = ()
     """The labels of a joint problem's matrices."""
     is_command: bool = False
@@ -97,7 +99,7 @@ class Receipt(str):
 
 def naming_flags() -> Any:
     flags = {"tol": "--tol", "max_steps": "--max-steps", "penalized_diagonal": "--penalize-diagonal"}
-    return using(cov="the matrix", has_bounds=False, has_init=False, is_command=True, **flags)
+    return using(cov="the matrix", has_bounds=False, has_init=False, criteria="--select {}", is_command=True, **flags)
 
 
 def either(*, python: str, command: str) -> str:
@@ -111,7 +113,8 @@ def option(keyword: str, value: Any = None) -> str:
     flag = keyword.replace("_", "-")
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"
-    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    is_list = isinstance(value, list)
+    text = ",".join(f'"{item}"' if "," in str(item) else str(item) for item in value) if is_list else str(value)
     return f"--{flag} {shlex.quote(text) if text.isprintable() else repr(text)}"
 
 

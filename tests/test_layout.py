@@ -10,7 +10,7 @@ import gsics_jax
 LAYERS = [
     {"cli"},
     {"estimators", "plot", "export", "instances"},
-    {"inference", "learning"},
+    {"inference", "learning", "wide"},
     {"selection"},
     {"data"},
     {"io"},

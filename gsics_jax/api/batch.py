@@ -7,14 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .._types import (
-    BoundsLike,
-    MaskLike,
-    MatrixLike,
-    Number,
-    StackLike,
-    VectorLike,
-)
+from .._types import BoundsLike, MaskLike, MatrixLike, Number, StackLike, VectorLike
 from ..linalg import placement
 from ..messages import warn
 from ..solution import ConvergenceWarning, Solution

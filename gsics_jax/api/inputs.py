@@ -19,6 +19,19 @@ AnyArray = Any
 """A JAX array or a NumPy one."""
 
 
+def _with_codes(frame: Any) -> Any:
+    """A pandas frame with codes from 1 for its ordered categories, unless those are numbers in their own order."""
+    if not hasattr(frame, "isetitem"):
+        return frame
+    for place, dtype in enumerate(frame.dtypes):
+        if getattr(dtype, "ordered", False) and not (
+            dtype.categories.dtype.kind in "iuf" and dtype.categories.is_monotonic_increasing
+        ):
+            frame, codes = frame.copy(deep=False), frame.iloc[:, place].cat.codes
+            frame.isetitem(place, (codes + 1.0).where(codes >= 0))
+    return frame
+
+
 def as_array(value: Any, name: str) -> AnyArray:
     if isinstance(value, jax.Array):
         array = value
@@ -28,6 +41,7 @@ def as_array(value: Any, name: str) -> AnyArray:
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     else:
         try:
+            value = _with_codes(value)
             array = np.asarray(getattr(value, "toarray", lambda: value)())
             if array.dtype == object and (find_missing := getattr(value, "isna", None)):
                 array = np.where(find_missing(), np.nan, array)  # pandas' own NA has no float.

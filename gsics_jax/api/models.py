@@ -5,14 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import (
-    MaskLike,
-    MatrixLike,
-    Number,
-    PenaltyLike,
-    StackLike,
-    VectorLike,
-)
+from .._types import MaskLike, MatrixLike, Number, PenaltyLike, StackLike, VectorLike
 from ..linalg import placement
 from ..messages import terms, warn
 from ..models.joint.penalty import Coupling

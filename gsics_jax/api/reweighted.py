@@ -6,10 +6,7 @@ from typing import Any
 
 import jax
 
-from .._types import (
-    MatrixLike,
-    PenaltyLike,
-)
+from .._types import MatrixLike, PenaltyLike
 from ..linalg import placement
 from ..linalg.basic import Count, Matrix, Scalar, namespace, on_diagonal, symmetric_part, two_valued
 from ..models.l1.penalty import finite_part

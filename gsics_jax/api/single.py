@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from .._types import (
-    BoundsLike,
-    MaskLike,
-    MatrixLike,
-    Number,
-    PenaltyLike,
-)
+from .._types import BoundsLike, MaskLike, MatrixLike, Number, PenaltyLike
 from ..solution import Solution
 from ..solvers.driver import Solver
 from . import blocks, dispatch, failures, inputs, program, sharded

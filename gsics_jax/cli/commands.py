@@ -10,7 +10,7 @@ import click
 
 from .. import __version__
 from ..data.correlations import METHODS
-from ..io.cells import Reading, clean_name, known_encoding, known_separator, row_spans
+from ..io.cells import Reading, clean_name, known_encoding, known_separator, row_spans, scale_of
 from . import files
 from .errors import CannotWrite
 
@@ -84,6 +84,7 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
     type=click.Choice(["log", "clr", "returns"]),
     help="First take logarithms, centred log-ratios of counts, or log returns of prices.",
 )
+@click.option("--pseudocount", type=_number, metavar="C", help="What clr adds. Default: one count, also for shares.")
 @click.option(
     "--bootstrap", type=click.IntRange(2, 10**6), metavar="N", help="Give each edge an interval, from N resamples."
 )
@@ -112,6 +113,13 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
     help="With missing cells, use the complete rows, or for each pair the rows that have both.",
 )
 @click.option("--na", multiple=True, metavar="TEXT", help="Read this as missing, such as -999. Can be repeated.")
+@click.option(
+    "--levels",
+    type=scale_of,
+    multiple=True,
+    metavar="WORDS",
+    help="A rating scale in order, such as Never,Sometimes,Often. Can be repeated.",
+)
 @click.option("--transpose", is_flag=True, help="FILE has a row for each variable, as tables of taxa and genes do.")
 @click.option("--columns", type=clean_name, multiple=True, metavar="NAMES", help="Use only these, such as age,A1:A5.")
 @click.option("--drop", type=clean_name, multiple=True, metavar="NAME", help="Leave out this column. Can be repeated.")
@@ -127,7 +135,8 @@ Exit codes: 0 done, 1 missing package, 2 wrong usage, 3 bad input, 4 no solution
 def fit(context: click.Context, /, **options: Any) -> None:
     """Fit a sparse graph to FILE.
 
-    FILE has a row for each sample and a column for each variable, as CSV, TSV, .xlsx or .npy, or from SPSS or Stata.
+    FILE has a row for each sample and a column for each variable, as CSV, TSV, .xlsx, .npy or Parquet, or from SPSS or
+    Stata. It may be compressed with gzip.
     """
     _check_combination(**options)
     _check_model(**options)
@@ -160,9 +169,11 @@ def _check_combination(*, rho: float | None, covariance: bool, samples: int | No
         raise click.UsageError(f"--correlation {options['correlation']} has no units, so leave out --no-standardize.")
     if covariance and rho is None and samples is None:
         raise click.UsageError("With --covariance, pass --rho, or --samples so that EBIC can choose it.")
-    for name in ("missing", "correlation", "transform", "transpose", "bootstrap"):
+    for name in ("missing", "correlation", "transform", "transpose", "bootstrap", "levels"):
         if covariance and options[name]:
             raise click.UsageError(f"--{name} is for a table of samples, so it does not go with --covariance.")
+    if options["pseudocount"] is not None and options["transform"] != "clr":
+        raise click.UsageError("--pseudocount goes with --transform clr.")
     if samples is not None and not covariance:
         raise click.UsageError("--samples goes with --covariance. The samples of a table are its rows.")
 

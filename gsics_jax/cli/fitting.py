@@ -19,7 +19,7 @@ from ..data.tables import Labelled
 from ..inference.bootstrapping import bootstrap
 from ..inference.resampled import Bootstrap, uncertainty_of
 from ..linalg.placement import in_float64
-from ..messages import BadInput, using
+from ..messages import BadInput, terms, using
 from ..selection import Selection, select_cv, select_ebic, select_stars
 from ..selection.pair_criteria import select_joint_ebic, select_latent_ebic
 from ..selection.pairs import PairSelection, coupling_of
@@ -37,6 +37,7 @@ class Recipe:
     gamma: float = 0.5
     correlation: str = "pearson"
     transform: str | None = None
+    pseudocount: float | None = None
     missing: str | None = None
     standardize: bool = True
     bootstrap: int | None = None
@@ -113,7 +114,10 @@ def fit(
     matrix: Float[np.ndarray, "p p"], moments: Sampled, zeros: Bool[np.ndarray, "p p"] | None, recipe: Recipe
 ) -> Fit:
     try:
-        with in_float64(), using(groups=list(moments.parts or ())):
+        with (
+            in_float64(),
+            using(groups=list(moments.parts or ()), criteria=terms().criteria * (moments.values is not None)),
+        ):
             return _fit(matrix, moments, zeros, recipe)
     except MemoryError as error:
         raise TooLarge(str(error)) from None

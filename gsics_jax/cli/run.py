@@ -10,6 +10,7 @@ from pathlib import Path
 
 import click
 
+from ..api.memory import TooLargeError
 from ..data.moments import of_matrix, of_samples
 from ..io.cells import Reading
 from ..io.matrix import read_covariance
@@ -63,6 +64,8 @@ def _reading(path: Path, all_notes: list[str], all_warnings: list[str]) -> Itera
         raise click.ClickException(f"{name}: {error}") from None
     except TooLarge as error:
         raise TooLarge(f"{name}: {error.message}") from None
+    except TooLargeError as error:
+        raise TooLarge(f"{name}: {error}") from None
     except MemoryError:
         raise TooLarge(f"{name}: The file does not fit in memory.") from None
     finally:
@@ -99,8 +102,14 @@ def run(request: Request) -> int:
         else:
             table = read_samples(request.file, reading, found)
             moments = of_samples(
-                table, found, missing=recipe.missing, method=recipe.correlation, transform=recipe.transform
+                table,
+                found,
+                missing=recipe.missing,
+                method=recipe.correlation,
+                transform=recipe.transform,
+                pseudocount=recipe.pseudocount,
             )
+            recipe = dataclasses.replace(recipe, correlation=moments.method)
         matrix = moments.matrix(recipe.standardize)
     zeros = None
     if request.zeros is not None:

@@ -73,6 +73,7 @@ def fit_record(fit: Fit, moments: Sampled, zeros: np.ndarray | None, recipe: Rec
         "seed": recipe.seed,
         "correlation": recipe.correlation,
         "transform": recipe.transform,
+        "pseudocount": recipe.pseudocount,
         "missing": recipe.missing,
         "standardized": recipe.standardize,
         "penalize_diagonal": recipe.penalize_diagonal,

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._types import (
-    TableLike,
-)
+from .._types import TableLike
 from ..api import memory
 from ..messages import BadInput, DataWarning, count, either, named, warn
 from . import polychoric, tables
+from .checks import warn_of_doubts
 from .tables import Values
 
 METHODS = ("pearson", "spearman", "nonparanormal", "polychoric")
@@ -42,7 +41,7 @@ def correlation(table: TableLike, method: str = "pearson", missing: str | None =
         ValueError: If there are missing values and no `missing`, or a column or a pair does not vary.
 
     Warns:
-        DataWarning: If the method is polychoric but no column is ordinal.
+        DataWarning: If the method is polychoric but no column is ordinal, or the table would give a false graph.
 
     Examples:
         >>> print(np.round(np.asarray(gs.data.correlation([[1, 1], [2, 8], [3, 27]], "spearman"), float), 2))
@@ -52,7 +51,10 @@ def correlation(table: TableLike, method: str = "pearson", missing: str | None =
     values, names = tables.values_of(table, "table"), tables.names_of(table)
     memory.check_fits(values.shape[1], np.float64, _MATRICES_HELD)
     values = values[tables.usable_rows(values, names, missing)]
-    return tables.like(table, Method.of(method, values).whole(values, names), getattr(table, "columns", None))
+    settled = Method.of(method, values)
+    result = settled.whole(values, names)
+    warn_of_doubts(values, names, settled.is_ordinal)
+    return tables.like(table, result, getattr(table, "columns", None))
 
 
 class Method(NamedTuple):

@@ -1,8 +1,9 @@
 """The readers as Python calls them: keywords in, a data frame and warnings out."""
 
 import contextlib
+import dataclasses
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     transpose: bool = False,
+    levels: Sequence[str] | Sequence[Sequence[str]] | None = None,
     columns: str | Iterable[str] | None = None,
     drop: str | Iterable[str] | None = None,
     na: str | float | Iterable[str | float] | None = None,
@@ -29,13 +31,16 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> "pd.DataFrame":
-    """Read samples by variables from delimited text, .xlsx, .npy, SPSS or Stata. Needs the `data` extra.
+    """Read samples by variables from delimited text, .xlsx, .npy, Parquet, SPSS or Stata.
+
+    The file may be compressed with gzip. Needs the `data` extra.
 
     What is left at `None` is found from the file.
 
     Args:
         path: The file. Its content tells its kind.
         transpose: The file has a row for each variable.
+        levels: The words of a rating scale from the lowest, which are read as 1, 2, 3 and so on; or several scales.
         columns: The only variables to read: names, or spans such as `"A1:A5"`. They keep the file's order.
         drop: A name, or several, to leave out.
         na: A value, or several, that means missing, such as 999.
@@ -65,6 +70,7 @@ def read_table(
     with extra("data"):
         import pandas as pd
     reading = _reading(columns, drop, na, skip_rows, header, separator, decimal, encoding, sheet, transpose)
+    reading = dataclasses.replace(reading, levels=_scales(levels))
     with _noting(path) as notes:
         table = read_samples(Path(path), reading, notes)
     labels = next((column for column in table.labels if len(set(column.cells)) == len(column.cells)), None)
@@ -110,6 +116,14 @@ def read_matrix(
 def _texts(given: Any) -> tuple[str, ...]:
     is_several = isinstance(given, Iterable) and not isinstance(given, str)
     return () if given is None else tuple(map(str, given if is_several else [given]))
+
+
+def _scales(levels: Any) -> tuple[tuple[str, ...], ...]:
+    if levels is None or isinstance(levels, str):
+        return () if levels is None else (cells.scale_of(levels),)
+    scales = list(levels)
+    are_several = scales and all(isinstance(scale, Iterable) and not isinstance(scale, str) for scale in scales)
+    return tuple(map(cells.checked_scale, scales if are_several else [scales]))
 
 
 def _reading(

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..io.table import Table
-from ..messages import BadInput, count, listing, named, option, quoted
+from ..messages import BadInput, Doubt, count, listing, named, option, quoted
 from . import polychoric, tables, transforms
+from .checks import Checked, doubts
 from .correlations import Method, standardized
 
 
@@ -26,6 +27,8 @@ class Sampled:
     """The samples, for whatever resamples them."""
     parts: dict[str, "Sampled"] | None = None
     """Those of each group, if the samples have groups."""
+    method: str = "pearson"
+    """The correlation that was really taken."""
 
     def matrix(self, standardize: bool) -> Float[np.ndarray, "*groups p p"]:
         if self.parts:
@@ -50,15 +53,22 @@ def of_matrix(table: Table, samples: int | None, notes: list[str]) -> Sampled:
 
 
 def of_samples(
-    table: Table, notes: list[str], *, missing: str | None = None, method: str = "pearson", transform: str | None = None
+    table: Table,
+    notes: list[str],
+    *,
+    missing: str | None = None,
+    method: str = "pearson",
+    transform: str | None = None,
+    pseudocount: float | None = None,
 ) -> Sampled:
     _check_size(table)
+    _settle_missing_groups(table, missing, notes)
     table.leave_out(np.flatnonzero(np.isnan(table.values).all(axis=0)), "empty", notes)
     # Constant columns go first, so that their missing values cost no rows, and again, since losing rows can make more.
     _leave_out_constants(table, notes)
     if transform is not None:
         # Before any row is lost, so that no return spans a missing value.
-        _transform(table, transform, missing, notes)
+        _transform(table, transform, pseudocount, missing, notes)
     _settle_missing(table, missing, notes)
     _leave_out_constants(table, notes)
     values = table.values
@@ -76,7 +86,15 @@ def of_samples(
             f"Their mean, {samples:,}, stands for the number of samples."
         )
     parts = None if table.groups is None else _of_groups(table, table.groups, settled)
-    return Sampled(table.names, correlation, standardized(values)[1], samples, table.left_out, values, parts)
+    groups = np.array(table.groups or [""] * len(values))
+    for group in parts or [""]:
+        found = doubts(Checked(values[groups == group], table.names, settled.is_ordinal, transform == "log"))
+        notes.extend(Doubt(doubt) for doubt in found if doubt not in notes)
+    deviations, method = (
+        standardized(values)[1],
+        "pearson" if method == "polychoric" and not settled.is_ordinal.any() else method,
+    )
+    return Sampled(table.names, correlation, deviations, samples, table.left_out, values, parts, method)
 
 
 def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str, Sampled]:
@@ -114,17 +132,52 @@ def _leave_out_constants(table: Table, notes: list[str]) -> None:
     _check_size(table)
 
 
-def _transform(table: Table, transform: str, missing: str | None, notes: list[str]) -> None:
+def _transform(table: Table, transform: str, pseudocount: float | None, missing: str | None, notes: list[str]) -> None:
     if missing is None:
         _settle_missing(table, None, [])  # It names the missing values of the file, before returns double them.
-    function = {"log": transforms.logarithm, "clr": transforms.centred_log_ratio, "returns": transforms.log_returns}
-    values = function[transform](table.values, table.names)
-    groups = np.array(table.groups or [])
-    table.keep_rows(np.arange(len(table.rows)) >= len(table.rows) - len(values))
-    table.values = values
-    if transform == "returns" and (is_across := groups[1:] != groups[:-1]).any():
-        notes.append(f"Left out {count(int(is_across.sum()), 'return')} from one group's row to another's.")
-        table.keep_rows(~is_across)
+    if transform == "returns":
+        _take_returns(table, notes)
+    elif transform == "clr":
+        table.values = transforms.centred_log_ratio(table.values, table.names, pseudocount, notes)
+    else:
+        table.values = transforms.logarithm(table.values, table.names)
+    _check_size(table)
+
+
+def _take_returns(table: Table, notes: list[str]) -> None:
+    """Each row's return is from the last row of its group, however the groups interleave."""
+    groups, dates = np.array(table.groups or [""] * len(table.rows)), table.dates
+    are_dates_distinct = dates is not None and len(set(dates.cells)) == len(dates.cells)
+    if dates and not (are_dates_distinct or table.groups or table.series):
+        notes.append(
+            Doubt(
+                f"The dates in {quoted(dates.name)} repeat, so returns may run from one series to another. "
+                f"If a column names the series, pass it as {option('by')}."
+            )
+        )
+    order, is_across = np.argsort(groups, kind="stable"), groups[1:] != groups[:-1]
+    if are_dates_distinct and is_across.mean() < 0.5:  # The groups are periods of one series.
+        order = np.arange(len(groups))
+    logs, has_return = transforms.log_prices(table.values, table.names), np.zeros(len(groups), bool)
+    table.values[order[1:]], has_return[order[1:]] = (
+        np.diff(logs[order], axis=0),
+        groups[order[1:]] == groups[order[:-1]],
+    )
+    if across := len(groups) - 1 - int(has_return.sum()):
+        notes.append(f"Left out {count(across, 'return')} from one group's row to another's.")
+    table.keep_rows(has_return)
+
+
+def _settle_missing_groups(table: Table, missing: str | None, notes: list[str]) -> None:
+    if not (blank := [row for row, group in enumerate(table.groups or ()) if not group]):
+        return
+    if missing is None:
+        raise BadInput(
+            f"{option('by')} is missing for {count(len(blank), 'sample')}, the first in {table.sample(blank[0])}. "
+            f"Fill it in, or leave them out with {option('missing', 'listwise')}."
+        )
+    notes.append(f"Left out {count(len(blank), 'row')} with no group: {listing(table.rows[row] for row in blank)}.")
+    table.keep_rows(~np.isin(np.arange(len(table.rows)), blank))
     _check_size(table)
 
 

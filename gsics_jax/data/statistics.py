@@ -6,10 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._types import (
-    MatrixLike,
-    TableLike,
-)
+from .._types import MatrixLike, TableLike
 from ..api import inputs
 from ..linalg import placement
 from ..linalg.basic import (
@@ -25,6 +22,8 @@ from ..linalg.basic import (
     total,
 )
 from ..linalg.inverse import log_determinant
+from .checks import warn_of_doubts
+from .tables import names_of
 
 
 def sample_covariance(data: TableLike, *, assume_centered: bool = False) -> Float[Array, "p p"]:
@@ -48,6 +47,8 @@ def sample_covariance(data: TableLike, *, assume_centered: bool = False) -> Floa
     table = inputs.as_array(data, "data")
     if table.ndim != 2 or not table.size:
         raise ValueError(f"data must be a table of samples by variables, but its shape is {table.shape}.")
+    if is_numpy(table):  # JAX's arrays are as a rule a network's features, at each step of its training.
+        warn_of_doubts(np.asarray(table, float), names_of(data))
     if not assume_centered:
         # Before any rounding, so that a large offset costs no digits and a constant column gets exactly zero.
         if inputs.is_traced(table):

@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._types import (
-    TableLike,
-)
-from ..messages import BadInput, named
+from .._types import TableLike
+from ..messages import BadInput, DataWarning, named, option, warn
 from . import tables
 
 
-def clr(counts: TableLike, pseudocount: float = 1) -> Any:
+def clr(counts: TableLike, pseudocount: float | None = None) -> Any:
     """The centred log-ratio of counts: `log(count + pseudocount)`, less its mean over the row.
 
     It removes the effect of each sample's total. The covariance of the result is singular, so it needs `rho > 0`.
 
     Args:
         counts: A table of samples by variables. A missing value stays missing, and its row is centred on the rest.
-        pseudocount: What is added to every count. For proportions, choose one below the least that is not zero.
+        pseudocount: What is added to every count. The default is 1. For shares of 1 or of 100 it is the share that
+            one count is estimated to be, with a `DataWarning` that says so.
 
     Returns:
         A data frame for a data frame, and otherwise a NumPy array.
@@ -33,20 +32,41 @@ def clr(counts: TableLike, pseudocount: float = 1) -> Any:
         >>> print(np.round(np.asarray(gs.data.clr([[0, 9, 99]]), float), 2))
         [[-2.3  0.   2.3]]
     """
-    if not 0 <= pseudocount < math.inf:
+    if pseudocount is not None and not 0 <= pseudocount < math.inf:
         raise ValueError(f"pseudocount must be zero or more, but got {pseudocount!r}.")
     values, names = tables.values_of(counts, "counts"), tables.names_of(counts)
-    if pseudocount == 0:
-        _refuse(values == 0, values, names, "With no pseudocount, every count must be above zero")
-    return tables.like(counts, centred_log_ratio(values, names, pseudocount), getattr(counts, "index", None))
+    ratios = centred_log_ratio(values, names, pseudocount, notes := [])
+    for note in notes:
+        warn(note, DataWarning)
+    return tables.like(counts, ratios, getattr(counts, "index", None))
 
 
 def centred_log_ratio(
-    values: Float[np.ndarray, "n p"], names: Sequence[Any] | None, pseudocount: float = 1
-) -> Float[np.ndarray, "n p"]:
+    values: tables.Values, names: Sequence[Any] | None, pseudocount: float | None, notes: list[str]
+) -> tables.Values:
     _refuse(values < 0, values, names, "The centred log-ratio is for counts, which cannot be negative")
-    logs = np.log(values + pseudocount)
+    if pseudocount == 0:
+        _refuse(values == 0, values, names, "With no pseudocount, every count must be above zero")
+    logs = np.log(values + (_one_count(values, notes) if pseudocount is None else pseudocount))
     return logs - tables.mean_of_present(logs.T)[:, None]
+
+
+def _one_count(values: tables.Values, notes: list[str]) -> Any:
+    """1, unless the rows add up to about 1 or 100. They may fall short, since rare taxa are often left out."""
+    sums = np.nansum(values, axis=1)
+    whole = next((whole for whole in (1, 100) if sums.max() < 1.02 * whole and np.median(sums) > 0.7 * whole), None)
+    if whole is None or not (values % 1 > 0).any():
+        return 1
+    least = values[values > 0].min()
+    # Where some counts are zero, others differ by one. So each row shows its own sequencing depth.
+    steps = np.diff(np.sort(values, axis=1), axis=1)
+    smallest = np.where(steps > 1e-3 * least, steps, np.inf).min(axis=1, initial=np.inf)
+    units = np.where((values == 0).any(axis=1) & np.isfinite(smallest), np.maximum(smallest, least), least)
+    notes.append(
+        f"The values are shares of {whole}, which a pseudocount of 1 would swamp. It is the estimated share of one "
+        f"count instead, about {np.median(units):.2g}. To set it, pass {option('pseudocount')}."
+    )
+    return units[:, None]
 
 
 def logarithm(values: Float[np.ndarray, "n p"], names: Sequence[Any] | None) -> Float[np.ndarray, "n p"]:
@@ -54,11 +74,11 @@ def logarithm(values: Float[np.ndarray, "n p"], names: Sequence[Any] | None) -> 
     return np.log(values)
 
 
-def log_returns(prices: Float[np.ndarray, "n p"], names: Sequence[Any] | None) -> Float[np.ndarray, "n-1 p"]:
+def log_prices(prices: tables.Values, names: Sequence[Any] | None) -> tables.Values:
     _refuse(
         prices <= 0, prices, names, "Returns need prices above zero", " If these are returns, they need no transform."
     )
-    return np.diff(np.log(prices), axis=0)
+    return np.log(prices)
 
 
 def _refuse(is_bad: np.ndarray, values: np.ndarray, names: Sequence[Any] | None, rule: str, hint: str = "") -> None:

@@ -44,6 +44,7 @@ class NoSolutionError(NoSolution, FloatingPointError):
 def fitting(**terms: Any) -> Iterator[None]:
     """In float64, and with errors and warnings in scikit-learn's terms."""
     usual = {"rho": "alpha", "max_steps": "max_iter", "rho_matrix": "alpha * weights", "has_init": False}
+    usual["criteria"] = "criterion={!r}"
     usual |= {"penalized_diagonal": "weights of one on the diagonal", "convergence_warning": ConvergenceWarning}
     try:
         with placement.in_float64(), using(**usual | terms):

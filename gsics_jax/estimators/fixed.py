@@ -2,13 +2,7 @@
 
 from typing import Any, Self
 
-from .._types import (
-    BoundsLike,
-    MaskLike,
-    MatrixLike,
-    TableLike,
-    VectorLike,
-)
+from .._types import BoundsLike, MaskLike, MatrixLike, TableLike, VectorLike
 from .base import EPS, BaseGraphicalLasso, check_choice, check_number, fitting
 
 

@@ -10,11 +10,7 @@ from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._types import (
-    MaskLike,
-    TableLike,
-    VectorLike,
-)
+from .._types import MaskLike, TableLike, VectorLike
 from ..api.models import solve_joint, solve_latent
 from ..data.tables import Labelled
 from ..selection.pairs import coupling_of

@@ -11,14 +11,7 @@ from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from .._types import (
-    BoundsLike,
-    GridLike,
-    MaskLike,
-    MatrixLike,
-    TableLike,
-    VectorLike,
-)
+from .._types import BoundsLike, GridLike, MaskLike, MatrixLike, TableLike, VectorLike
 from ..messages import warn
 from ..selection import Selection, SelectionWarning, criteria, samples
 from ..selection.choice import Search, count_edges

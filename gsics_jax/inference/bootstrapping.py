@@ -8,14 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from .._types import (
-    GridLike,
-    MaskLike,
-    MatrixLike,
-    PenaltyLike,
-    Seed,
-    TableLike,
-)
+from .._types import GridLike, MaskLike, MatrixLike, PenaltyLike, Seed, TableLike
 from ..api import dispatch, inputs
 from ..api.progress import progress_bar
 from ..api.request import Options

@@ -1,20 +1,37 @@
-"""Files that store numbers as numbers: NumPy's, SPSS's and Stata's."""
+"""Files that store numbers as numbers: NumPy's, Parquet, SPSS's and Stata's."""
 
+import codecs
+import math
 import re
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..messages import BadInput, extra, quoted
-from .cells import Reading, clean_name, first_bytes
+from ..api import memory
+from ..messages import BadInput, either, extra, listing, option, quoted
+from .answers import coded
+from .cells import MEMORY_PER_BYTE, Reading, clean_name, first_bytes
 from .columns import read_columns
 from .layout import Body, Column, distinct
-from .numerals import as_cell
-from .table import Table
+from .numerals import LabelledNumber, as_cell
+from .table import Table, unwanted
 
 _SPSS = re.compile(rb"\$FL[23]@\(#\)")
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
 """Before version 13, a file starts with its format's number and its byte order."""
+_SPSS_START, _STATA_START = "1582-10-14", "1960-01-01"
+_CALENDARS = {
+    r"[AEJS]?DATE\d*|(QYR|MOYR|WKYR)\d*": (_SPSS_START, "D", 1 / 86400),
+    r"(DATETIME|YMDHMS)[\d.]*": (_SPSS_START, "s", 1),
+    r"%-?t?d.*": (_STATA_START, "D", 1),
+    r"%-?t[cC].*": (_STATA_START, "s", 1 / 1000),
+    r"%-?tm.*": (_STATA_START, "M", 1),
+    r"%-?tq.*": (_STATA_START, "M", 3),
+    r"%-?th.*": (_STATA_START, "M", 6),
+    r"%-?t.*|([DM]?TIME|WKDAY|MONTH)[\d.]*": None,
+}
+"""By display format: where the count starts, the unit to show, and the units in one count. The rest stay numbers."""
 
 
 def read_binary(stream: BinaryIO, reading: Reading, notes: list[str], *, has_row_names: bool) -> Table | None:
@@ -22,10 +39,22 @@ def read_binary(stream: BinaryIO, reading: Reading, notes: list[str], *, has_row
     head = first_bytes(stream)
     if head.startswith(b"\x93NUMPY"):
         return _read_array(stream, reading, notes)
-    if _SPSS.match(head) or _STATA.match(head):
-        body = _package_body(stream, "SPSS" if _SPSS.match(head) else "Stata", reading, notes)
-        return read_columns(body, None, reading, notes, has_row_names=has_row_names)
-    return None
+    if head.startswith(b"PAR1\x15"):
+        columns = _parquet_columns(stream, reading)
+    elif _SPSS.match(head) or _STATA.match(head):
+        columns = _package_columns(stream, "SPSS" if _SPSS.match(head) else "Stata", reading, notes)
+    else:
+        return None
+    if not columns or not columns[0].cells:
+        raise BadInput("The file is empty.")
+    names = distinct([clean_name(column.name) for column in columns], notes)
+    cells = coded([(name, *column.cells) for name, column in zip(names, columns, strict=True)], reading)
+    columns = [
+        column._replace(name=name, cells=tuple(own[1:]))
+        for column, name, own in zip(columns, names, cells, strict=True)
+    ]
+    body = Body(columns, list(range(1, len(columns[0].cells) + 1)), has_header=True)
+    return read_columns(body, None, reading, notes, has_row_names=has_row_names)
 
 
 def _read_array(stream: BinaryIO, reading: Reading, notes: list[str]) -> Table:
@@ -48,24 +77,83 @@ def _read_array(stream: BinaryIO, reading: Reading, notes: list[str]) -> Table:
     return table
 
 
-def _package_body(stream: BinaryIO, package: str, reading: Reading, notes: list[str]) -> Body:
+def _parquet_columns(stream: BinaryIO, reading: Reading) -> list[Column]:
+    """Ordered categories give their codes."""
+    reading.refuse_text_options("a Parquet file")
+    with extra("data"):
+        import pyarrow
+        import pyarrow.parquet
+    try:
+        file = pyarrow.parquet.ParquetFile(stream)
+        reading.check_file_width(file.metadata.num_columns)
+        if 2 * MEMORY_PER_BYTE * file.metadata.num_rows * file.metadata.num_columns > memory.capacity():
+            raise memory.TooLargeError(f"The file unpacks to {file.metadata.num_rows:,} rows, more than fit in memory.")
+        table, columns = file.read(use_threads=False).unify_dictionaries(), []
+        indices = (table.schema.pandas_metadata or {}).get("index_columns", ())
+        for name, values in zip(table.column_names, table.columns, strict=True):
+            cells = map(as_cell, values.to_pylist())
+            if getattr(values.type, "ordered", False):
+                cells = (
+                    as_cell(None if code is None else code + 1) for code in values.combine_chunks().indices.to_pylist()
+                )
+            is_date = pyarrow.types.is_temporal(values.type)
+            columns.append(Column(name, tuple(cells), name in indices and not is_date, is_date))
+    except (BadInput, MemoryError):
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
+        raise BadInput(f"The file is Parquet, but cannot be read: {quoted(str(error), 200)}.") from None
+    return sorted(columns, key=lambda column: column.name not in indices)
+
+
+def _iconv_name(encoding: str) -> str:
+    name = codecs.lookup(encoding).name.replace("_", "-").replace("iso8859", "iso-8859").removesuffix("-sig")
+    return {"mac-roman": "macintosh"}.get(name, name).upper()
+
+
+def _dates(counts: Iterable[Any], calendar: tuple[str, str, float] | None) -> tuple[str, ...]:
+    def shown(count: Any) -> str:
+        if calendar is None or not (isinstance(count, int | float) and abs(count) < 1e15):
+            return str(as_cell(count))
+        start, unit, length = calendar
+        return str(np.datetime64(start).astype(f"datetime64[{unit}]") + math.floor(count * length + 1e-9)).replace(
+            "T", " "
+        )
+
+    return tuple(map(shown, counts))
+
+
+def _package_columns(stream: BinaryIO, package: str, reading: Reading, notes: list[str]) -> list[Column]:
     """Labelled values give their codes, and those that the file declares missing are blank."""
     reading.refuse_text_options(f"a file from {package}")
     with extra("data"):
         import pyreadstat
     read: Any = pyreadstat.read_sav if package == "SPSS" else pyreadstat.read_dta
     try:
-        by_name, _ = read(stream, encoding=reading.encoding, output_format="dict")
+        # pyreadstat converts only some formats of dates, and fails on one that is out of Python's range.
+        encoding = reading.encoding and _iconv_name(reading.encoding)
+        by_name, about = read(stream, encoding=encoding, output_format="dict", disable_datetime_conversion=True)
     except MemoryError:
         raise
-    except Exception as error:  # The parser, the decoder and the conversion of dates each have their own.
+    except Exception as error:  # The parser and the decoder each have their own.
         raise BadInput(f"The file is from {package}, but cannot be read: {quoted(str(error), 200)}.") from None
     reading.check_file_width(len(by_name))
-    names = distinct([clean_name(name) for name in by_name], notes)
-    columns = [
-        Column(name, tuple(map(as_cell, values)), is_index=False)
-        for name, values in zip(names, by_name.values(), strict=True)
-    ]
-    if not columns or not columns[0].cells:
-        raise BadInput("The file is empty.")
-    return Body(columns, list(range(1, len(columns[0].cells) + 1)), has_header=True)
+    columns, nominal = [], []
+    for name, values in by_name.items():
+        form, labels = about.original_variable_types.get(name) or "", about.variable_value_labels.get(name, {})
+        calendars = [calendar for pattern, calendar in _CALENDARS.items() if re.fullmatch(pattern, form)]
+        codes = {
+            code: LabelledNumber.of(as_cell(code), label) for code, label in labels.items() if not isinstance(code, str)
+        }
+        cells = (
+            _dates(values, calendars[0]) if calendars else tuple(codes.get(value) or as_cell(value) for value in values)
+        )
+        columns.append(Column(name, cells, False, bool(calendars)))
+        nominal += [clean_name(name)] * (about.variable_measure.get(name) == "nominal" and len(codes) > 2)
+    gone = unwanted([clean_name(column.name) for column in columns], reading) | {reading.by} if nominal else set()
+    if nominal := [name for name in nominal if name not in gone]:
+        by = either(python="", command=f", or fit a graph for each category with {option('by', nominal[0])} --group")
+        notes.append(
+            f"The file declares {listing(map(quoted, nominal))} nominal, and their codes are fitted as numbers. "
+            f"That is right for ratings. Leave out unordered categories, as with {option('drop', nominal[0])}{by}."
+        )
+    return columns

@@ -4,19 +4,28 @@ import codecs
 import contextlib
 import csv
 import dataclasses
+import gzip
 import io
 import itertools
 import re
 import unicodedata
 import warnings
+import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from ..messages import BadInput, Receipt, extra, listing, option, quoted
+from ..api import memory
+from ..messages import BadInput, Doubt, Receipt, count, extra, listing, option, quoted
 from .numerals import as_cell, is_number
 
 FORMULA_STARTS = ("=", "+", "-", "@")
+MEMORY_PER_BYTE = 64
+"""What reading takes for each byte of a text of short cells."""
+_UNSAVED_FORMULA = re.compile(
+    rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 SEPARATORS = "\t;,| "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE_CHARACTERS = 50_000
@@ -29,7 +38,7 @@ _BYTE_ORDER_MARKS = {
 }
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed with gzip",
+    b"\x1f\x8b": "compressed twice",
     b"PAR1\x15": "a Parquet file",
     b"%PDF": "a PDF document",
     b"\x93NUMPY": "a NumPy array, which holds no names",
@@ -51,6 +60,8 @@ class Reading:
     na: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
+    levels: tuple[tuple[str, ...], ...] = ()
+    """For each rating scale, its words from the lowest."""
     transpose: bool = False
     by: str | None = None
     """The column that holds each sample's group, and is no variable."""
@@ -72,6 +83,19 @@ def row_spans(text: str) -> tuple[range, ...]:
     if not all(rows):
         raise ValueError(f"{text!r} is not a list of rows counted from 1, such as 2 or 1-3,40.")
     return rows
+
+
+def scale_of(text: str) -> tuple[str, ...]:
+    return checked_scale(next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []))
+
+
+def checked_scale(levels: Iterable[object]) -> tuple[str, ...]:
+    scale = tuple(clean_name(str(level)) for level in levels)
+    if len(scale) < 2 or not all(scale) or len({level.casefold() for level in scale}) < len(scale):
+        raise ValueError(
+            f"The levels of a scale are two or more different words, such as Never,Often, but got {scale}."
+        )
+    return scale
 
 
 def known_encoding(text: str) -> str:
@@ -112,6 +136,8 @@ class Grid(NamedTuple):
     """Blank rows are left out, and cells are trimmed."""
     separator: str | None
     """None for a workbook."""
+    has_header: bool | None = None
+    """True if the quotation marks show one."""
 
 
 def clean_name(cell: str) -> str:
@@ -124,7 +150,23 @@ def clean_name(cell: str) -> str:
 def opened(path: Path) -> Iterator[BinaryIO]:
     """A stream that can be read again, even from a pipe."""
     with path.open("rb") as stream:
-        yield stream if stream.seekable() else io.BytesIO(stream.read())
+        source = stream if stream.seekable() else io.BytesIO(stream.read())
+        yield _unpacked(source) if first_bytes(source).startswith(b"\x1f\x8b") else source
+
+
+def _unpacked(stream: BinaryIO) -> BinaryIO:
+    content, most = io.BytesIO(), memory.capacity() / MEMORY_PER_BYTE
+    try:
+        with gzip.open(stream) as packed:
+            while content.write(packed.read(1 << 20)):
+                if content.tell() > most:
+                    raise memory.TooLargeError(
+                        f"The file unpacks to over {most / 1e6:,.0f} MB, which is the most that fits in memory."
+                    )
+    except (OSError, EOFError, zlib.error) as error:
+        raise BadInput(f"The file is compressed with gzip, but damaged ({error}).") from None
+    content.seek(0)
+    return content
 
 
 def first_bytes(stream: BinaryIO) -> bytes:
@@ -187,7 +229,7 @@ def _read_text(stream: BinaryIO, reading: Reading, notes: list[str], is_expected
     head = first_bytes(stream)
     known = reading.encoding or _marked_encoding(head)
     if not known and b"\0" in head:
-        raise BadInput("The file is not text, an .xlsx workbook, a .npy array, or from SPSS or Stata. Save it as CSV.")
+        raise BadInput("The file is not text, .xlsx, .npy, Parquet, or from SPSS or Stata. Save it as CSV.")
     for encoding in [known] if known else ["utf-8", reading.fallback_encoding or "cp1252"]:
         stream.seek(0)
         text = io.TextIOWrapper(stream, encoding)
@@ -224,7 +266,10 @@ def _split_text(text: io.TextIOWrapper, reading: Reading, is_expected: Callable[
     declared = re.fullmatch(r'"?sep=(.)"?\s*', first, re.IGNORECASE)
     sample = ["\n" if declared else first, *text.readlines(_SAMPLE_CHARACTERS)]
     separator = reading.separator or (declared[1] if declared else _find_separator(sample, is_expected))
-    return Grid(_collect(_split(itertools.chain(sample, text), separator, strict=True), reading), separator)
+    # R's write.csv quotes the names and the corner, but no number.
+    is_from_r = first.startswith(f'""{separator}"') and any(not line.rstrip().endswith('"') for line in sample[1:2])
+    rows = _collect(_split(itertools.chain(sample, text), separator, strict=True), reading)
+    return Grid(rows, separator, is_from_r or None)
 
 
 def _split(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[Row]:
@@ -260,6 +305,23 @@ def _find_separator(sample: list[str], is_expected: Callable[[str], bool]) -> st
     return best
 
 
+def _note_unsaved_formulas(stream: BinaryIO, member: str, notes: list[str]) -> None:
+    """A program that writes a workbook does not compute them, and openpyxl reads such a cell as blank."""
+    with zipfile.ZipFile(stream) as archive:
+        if member not in archive.namelist():
+            return
+        if archive.getinfo(member).file_size > 8 * memory.capacity() / MEMORY_PER_BYTE:
+            raise memory.TooLargeError("The sheet unpacks to more than fits in memory.")
+        cells = [cell.decode() for cell in _UNSAVED_FORMULA.findall(archive.read(member))]
+    if cells:
+        notes.append(
+            Doubt(
+                f"A formula has no saved value in {count(len(cells), 'cell')}, read as missing: {listing(cells)}. "
+                "Open the workbook in a spreadsheet program and save it, which computes them."
+            )
+        )
+
+
 def sheet_rows(
     stream: BinaryIO, wanted: str | None, notes: list[str], is_expected: Callable[[str], bool]
 ) -> Iterator[tuple[int, list[str]]]:
@@ -284,12 +346,17 @@ def sheet_rows(
             names = [sheet.title for sheet in book.worksheets]
             if wanted is not None and wanted not in names:
                 raise BadInput(f"There is no sheet {wanted!r}. The sheets are {listing(map(quoted, names))}.")
-            tables = [wanted] if wanted else list(filter(holds_a_table, names)) or names[:1]
+            shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or names
+            tables = [wanted] if wanted else list(filter(holds_a_table, shown)) or shown[:1]
             if len(tables) > 1:
-                shown = listing(map(quoted, tables))
-                raise BadInput(f"Several sheets hold a table: {shown}. Choose one with {option('sheet')}.")
+                raise BadInput(
+                    f"Several sheets hold a table: {listing(map(quoted, tables))}. Choose one with {option('sheet')}."
+                )
             if len(names) > 1 and not wanted:
-                notes.append(f"Read the sheet {quoted(tables[0])}, as no other holds a table.")
+                notes.append(
+                    f"Read the sheet {quoted(tables[0])}, as no other {'visible one ' * (shown != names)}holds a table."
+                )
+            _note_unsaved_formulas(stream, getattr(book[tables[0]], "_worksheet_path", ""), notes)
             yield from rows_of(tables[0])
     except (BadInput, MemoryError):
         raise

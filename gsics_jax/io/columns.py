@@ -60,7 +60,14 @@ def read_columns(
             raise BadInput(f"{_cell(parsed, row, body.rows)} is no number with {option('decimal', mark)}.")
     values = np.array([parsed.by_mark[mark] for parsed in numeric]).reshape(len(numeric), len(body.rows)).T
     names = [parsed.column.name for parsed in numeric]
-    return Table(names, values, body.rows, body.has_header, labels, left_out, groups)
+    value_labels = {
+        column.name: {
+            float(cell): cell.label for cell in set(column.cells) if isinstance(cell, numerals.LabelledNumber)
+        }
+        for column, _ in numeric
+        if numerals.LabelledNumber in set(map(type, column.cells))
+    }
+    return Table(names, values, body.rows, body.has_header, labels, left_out, groups, value_labels)
 
 
 def _parse(column: Column) -> _Parsed:
@@ -74,6 +81,8 @@ def _cell(parsed: _Parsed, row: int, rows: list[int]) -> str:
 def _why_no_variable(parsed: _Parsed, body: Body) -> tuple[str | None, str]:
     """The kind of a column that holds no measurements, with an example. Raises for a word among numbers."""
     cells = parsed.column.cells
+    if parsed.column.is_date:
+        return "date", f"such as {quoted(max(cells))}"
     is_number = ~(np.isnan(parsed.by_mark["."]) & np.isnan(parsed.by_mark[","]))
     words = [int(row) for row in np.flatnonzero(~is_number) if cells[row].lower() not in numerals.MISSING]
     numbers = int(is_number.sum())

@@ -23,6 +23,8 @@ class Column(NamedTuple):
     name: str
     cells: tuple[str, ...]
     is_index: bool
+    is_date: bool = False
+    """Whether the file declares it so."""
 
 
 class Body(NamedTuple):
@@ -40,6 +42,7 @@ def find_body(grid: Grid, header: bool | None, notes: list[str], *, allow_short_
             f"No row holds numbers. Row {rows[-1].number} reads {rows[-1].shown}. "
             f"If that is the header, the data are absent. If the cells are split wrongly, pass {option('separator')}."
         )
+    header = grid.has_header if header is None else header
     start, has_header = _find_top(rows, numeric, header)
     if header is None and not has_header and start and grid.separator == ",":
         # Bare decimal commas double the cells of each row, and would pass the header off as a title.
@@ -56,6 +59,7 @@ def find_body(grid: Grid, header: bool | None, notes: list[str], *, allow_short_
     body = rows[start + has_header : end]
     if not body:
         raise BadInput(f"There are no rows below the header in row {rows[start].number}.")
+    _refuse_second_table(rows, start + has_header, end, numeric)
     if header is None and not has_header:
         notes.append(
             f"Found no header, so row {body[0].number} is read as data. If it is one, pass {option('header', True)}."
@@ -123,6 +127,28 @@ def _find_top(rows: list[Row], numeric: list[int], header: bool | None) -> tuple
         return fullest[0], True
     start = next(index for index, row in enumerate(rows) if not _is_remark(row, numeric))
     return start, are_numbers_names(rows[start:], numeric) if header is None else header
+
+
+def _refuse_second_table(rows: list[Row], start: int, end: int, numeric: list[int]) -> None:
+    """It starts with a header of its own, or with a title after a blank row, and has numbers below."""
+    for index in range(start + 1, end - 1):
+        row = rows[index]
+        if is_number(row.at(numeric[-1])):
+            continue
+        words = [cell for column in numeric if is_word(cell := row.at(column))]
+        is_header = len(set(words)) == len(words) > max(len(numeric) / 2, 1) and _tally(rows[index + 1], numeric)[0]
+        is_title = _is_remark(row, numeric) and row.number > rows[index - 1].number + 1
+        if (is_header or is_title) and any(_tally(below, numeric)[0] > 1 for below in rows[index + 1 : end]):
+            while index > start + 1 and _is_remark(rows[index - 1], numeric):
+                index -= 1
+            first, last = rows[index].number, rows[-1].number
+            is_repeated = start and rows[index].cells == rows[start - 1].cells and first == rows[index - 1].number + 1
+            repeats = [row.number for row in rows[index:] if is_repeated and row.cells == rows[index].cells]
+            raise BadInput(
+                f"A second table starts at row {first} ({rows[index].shown}). To read the first, pass "
+                f"{option('skip_rows', f'{first}-{last}')}, and for the rest {option('skip_rows', f'1-{first - 1}')}."
+                + (f" If they are pages of one table, pass {option('skip_rows', repeats)}." if repeats else "")
+            )
 
 
 def _titles(header: Row, body: list[Row], separator: str | None) -> list[str]:

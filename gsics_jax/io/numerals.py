@@ -33,6 +33,18 @@ class StoredNumber(str):
     """A cell that the file holds as a number, so that no decimal convention applies to it."""
 
 
+class LabelledNumber(StoredNumber):
+    """A code, with what it stands for."""
+
+    label: str
+
+    @classmethod
+    def of(cls, code: str, label: str) -> "LabelledNumber":
+        cell = cls(code)
+        cell.label = label
+        return cell
+
+
 def as_cell(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return "" if value != value else StoredNumber(str(value).removesuffix(".0"))

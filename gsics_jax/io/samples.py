@@ -1,17 +1,18 @@
 """From a file to a table of samples by variables, also where the file has a row for each variable."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..messages import BadInput, count, option, quoted
-from . import suspects
+from ..messages import BadInput, option, quoted
+from . import answers, suspects
 from .binary import read_binary
-from .cells import Reading, clean_name, opened, read_grid
+from .cells import Grid, Reading, clean_name, opened, read_grid
 from .columns import read_columns
 from .layout import Body, Column, distinct, find_body
-from .numerals import is_word
+from .numerals import is_number, is_word
 from .table import Table
 
 _FEATURE_TITLE = re.compile(
@@ -36,8 +37,8 @@ def read_samples(path: Path, reading: Reading, notes: list[str]) -> Table:
     with opened(path) as stream:
         table = read_binary(stream, as_saved, notes, has_row_names=reading.transpose)
         if table is None:
-            grid = read_grid(stream, reading, notes)
-            body = find_body(grid, reading.header, notes)
+            grid = read_grid(stream, reading, notes, lambda cell: is_number(cell) or answers.is_level(cell, reading))
+            body = _body_of(answers.coded_grid(grid, reading), reading, notes)
             if reading.transpose:
                 body, reading = prepared(body, reading)
             elif sign := sign_of_variables_in_rows(body):
@@ -47,27 +48,30 @@ def read_samples(path: Path, reading: Reading, notes: list[str]) -> Table:
         suspects.refuse_summary_rows(table)
         table = turned(table, notes)
         table.narrow(reading, notes)
+    answers.note_ratings(table.labels, notes)
     if not table.values.size:
         raise BadInput("No numbers are left.")
     reading.check_width(len(table.names))
     table.blank_codes(reading)
-    _refuse_rows_without_group(table, reading)
+    # Words such as none are missing among numbers, but fair names for a group.
+    table.groups = table.groups and ["" if cell in ("NA", "NaN", "nan", *reading.na) else cell for cell in table.groups]
     suspects.refuse_summary_rows(table)
     suspects.refuse_covariance(table)
     suspects.note_labels_among_numbers(table, notes)
     odd_rows = suspects.note_rows_of_metadata(table, notes)
     suspects.note_missing_codes(table, odd_rows, notes)
+    suspects.note_labelled_codes(table, notes)
+    suspects.note_long_table(table, notes)
     return table
 
 
-def _refuse_rows_without_group(table: Table, reading: Reading) -> None:
-    """Words such as none are missing among numbers, but fair names for a group."""
-    blank = [row for row, cell in enumerate(table.groups or ()) if cell in ("", "NA", "NaN", "nan", *reading.na)]
-    if blank:
-        raise BadInput(
-            f"{option('by', reading.by)} is missing for {count(len(blank), 'sample')}, the first in "
-            f"{table.sample(blank[0])}. Fill it in, or pass {table.how_to_skip(blank)}."
-        )
+def _body_of(grid: Grid, reading: Reading, notes: list[str]) -> Body:
+    try:
+        return find_body(grid, reading.header, notes)
+    except BadInput:  # The cause may be that all the answers are words.
+        columns = itertools.zip_longest(*(row.cells for row in grid.rows), fillvalue="")
+        answers.note_ratings([Column(clean_name(cells[0]), cells[1:], False) for cells in columns], notes)
+        raise
 
 
 def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:

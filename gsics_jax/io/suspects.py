@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..messages import BadInput, Doubt, count, either, listing, named, option, quoted
+from .answers import NO_ANSWER
 from .table import Table
 
 ROUNDING = 1e-6
@@ -188,12 +189,46 @@ def note_missing_codes(table: Table, odd_rows: list[int], notes: list[str]) -> N
         evidence = cells - len(columns) if code in (7, 8) else cells
         if min((alike + _PRIOR_OUTLIERS) / numbers_in_band, 1) ** evidence > _CHANCE:
             continue
-        others = np.setdiff1d(np.flatnonzero((values == code).any(axis=0)), columns)
         notes.append(
             Doubt(
                 f"The value {_spelled(code)} lies far from the rest in {count(cells, 'cell')} of "
                 f"{named(columns, table.names)}, and looks like a code for missing values. Read as a number, it "
-                f"distorts the graph. If it is a code, pass {option('na', _spelled(code))}."
-                + (f" That also blanks it in {named(others, table.names)}." if len(others) else "")
+                f"distorts the graph. {_how_to_blank(values, table.names, code, columns)}"
+            )
+        )
+
+
+def note_labelled_codes(table: Table, notes: list[str]) -> None:
+    columns_of, labels = defaultdict(list), {}
+    for place, name in enumerate(table.names):
+        for code, label in table.value_labels.get(name, {}).items():
+            if NO_ANSWER.search(label) and (table.values[:, place] == code).any():
+                columns_of[code].append(place)
+                labels[code] = label
+    for code, columns in columns_of.items():
+        notes.append(
+            Doubt(
+                f"The code {_spelled(code)} is labelled {quoted(labels[code])} in {named(columns, table.names)}, but "
+                f"counts as an answer. {_how_to_blank(table.values, table.names, code, columns)}"
+            )
+        )
+
+
+def _how_to_blank(values: Float[np.ndarray, "n p"], names: list[str], code: float, columns: list[int]) -> str:
+    others = np.setdiff1d(np.flatnonzero((values == code).any(axis=0)), columns)
+    return f"If it means missing, pass {option('na', _spelled(code))}." + (
+        f" That also blanks it in {named(others, names)}." if len(others) else ""
+    )
+
+
+def note_long_table(table: Table, notes: list[str]) -> None:
+    if table.groups is None and table.dates and (series := table.series):
+        remedy = either(
+            python="Split or pivot the table by that column", command=f"Pass {option('by', series.name)} --group"
+        )
+        notes.append(
+            Doubt(
+                f"The dates in {quoted(table.dates.name)} repeat, once for each {quoted(series.name)}, so the rows mix "
+                f"several series. {remedy}."
             )
         )

@@ -26,7 +26,22 @@ class Table:
     left_out: dict[str, str] = dataclasses.field(default_factory=dict)
     """The reason for each column that is no variable."""
     groups: Sequence[str] | None = None
-    """The cells of the column that `Reading.by` names."""
+    """The cells of the column that `Reading.by` names. A missing one is empty."""
+    value_labels: dict[str, dict[float, str]] = dataclasses.field(default_factory=dict)
+    """What the codes of a variable stand for."""
+
+    @property
+    def dates(self) -> Column | None:
+        return next((column for column in self.labels if self.left_out.get(column.name) == "date"), None)
+
+    @property
+    def series(self) -> Column | None:
+        """In a long table, the column that says whose row it is: each of its labels has most dates, once."""
+        dates = self.dates.cells if self.dates else ()
+        for column in self.labels if 2 < len(set(dates)) < len(dates) else ():
+            is_grid = len(set(zip(dates, column.cells, strict=True))) == len(dates)
+            if is_grid and len(set(dates)) * len(set(column.cells)) < 2 * len(dates):
+                return column
 
     def sample(self, row: int) -> str:
         source = self.rows[row]
@@ -71,6 +86,8 @@ class Table:
             code = numerals.number(marker, reading.decimal or ".")
             code = numerals.number(marker, "." if reading.decimal == "," else ",") if code is None else code
             self.values[self.values == code] = np.nan
+            if code is not None and 1e-37 < abs(code) < 3e38:  # A file may have stored it in float32.
+                self.values[self.values == float(np.float32(code))] = np.nan
         if np.isinf(self.values).any():
             row, column = np.argwhere(np.isinf(self.values))[0]
             raise BadInput(

@@ -7,12 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._types import (
-    MaskLike,
-    MatrixLike,
-    PenaltyLike,
-    TableLike,
-)
+from .._types import MaskLike, MatrixLike, PenaltyLike, TableLike
 from ..api import inputs
 from ..api.single import solve
 from ..data.statistics import sample_covariance

@@ -4,11 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import (
-    MatrixLike,
-    StackLike,
-    VectorLike,
-)
+from .._types import MatrixLike, StackLike, VectorLike
 from ..api import inputs, models
 from ..api.request import Options
 from ..data.statistics import log_likelihood

@@ -9,11 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._types import (
-    MatrixLike,
-    StackLike,
-    VectorLike,
-)
+from .._types import MatrixLike, StackLike, VectorLike
 from ..api import dispatch, inputs
 from ..api.request import Options, Request, parse
 from ..data.statistics import log_likelihood

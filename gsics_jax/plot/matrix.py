@@ -7,10 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
-from .._types import (
-    Fitted,
-    MaskLike,
-)
+from .._types import Fitted, MaskLike
 from ..api import inputs
 from ..data.edges import edges_of
 from . import style

@@ -204,11 +204,22 @@ def doubts(selection: Selection, first_failure: str) -> Iterator[str]:
         )
     usable, which = rhos[~failed], "that did not fail" if failed.any() else "of the grid"
     if selection.edges[selection.index] == 0:
-        yield f"The chosen graph, at {name} = {rho:.4g}, is empty: the criterion found no edge worth keeping."
+        yield f"The chosen graph, at {name} = {rho:.4g}, is empty. {denser(selection.criterion)}"
     elif 0 < rho == usable.min() < rhos.max():
         yield f"The chosen {name} = {rho:.4g} is the smallest {which}, and a smaller one may be better. {extend_grid()}"
     elif np.inf > rho == usable.max() > rhos.min():
         yield f"The chosen {name} = {rho:.4g} is the largest {which}, and a larger one may be better. {extend_grid()}"
+
+
+def denser(criterion: str, has_others: bool = True) -> str:
+    """What to say of an empty choice."""
+    words = terms()
+    ways = [
+        words.criteria.format(name) for name in ("cv", "stars") if name != criterion and has_others and words.criteria
+    ]
+    ways += [f"a lower {either(python='gamma', command='--gamma')}"] * (criterion == "ebic")
+    ways.append(f"a {either(python=words.rho, command='--rho')} of your own")
+    return f"The criterion found no edge worth keeping. For a denser graph, try {', or '.join(ways)}."
 
 
 def extend_grid() -> str:

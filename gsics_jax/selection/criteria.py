@@ -6,14 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import (
-    GridLike,
-    MaskLike,
-    MatrixLike,
-    Seed,
-    TableLike,
-    VectorLike,
-)
+from .._types import GridLike, MaskLike, MatrixLike, Seed, TableLike, VectorLike
 from ..api import inputs, memory, sharded
 from ..api.request import Options
 from ..messages import either, terms

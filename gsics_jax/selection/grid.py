@@ -3,10 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._types import (
-    MaskLike,
-    MatrixLike,
-)
+from .._types import MaskLike, MatrixLike
 from ..api import dispatch, failures, inputs, sharded
 from ..api.request import Options, parse
 from ..data.statistics import largest_useful_rho

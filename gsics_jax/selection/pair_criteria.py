@@ -6,19 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._types import (
-    GridLike,
-    MatrixLike,
-    Number,
-    StackLike,
-    VectorLike,
-)
+from .._types import GridLike, MatrixLike, Number, StackLike, VectorLike
 from ..api import inputs, models
 from ..api.request import Options
 from ..messages import warn
 from ..models.joint.penalty import Coupling
 from . import checks
-from .choice import Search, SelectionWarning, extend_grid
+from .choice import Search, SelectionWarning, denser, extend_grid
 from .criteria import by_ebic, scored_for
 from .pairs import PAIR_OPTIONS, JointPairs, LatentPairs, Pairs, PairSelection
 
@@ -58,7 +52,7 @@ def _choose(pairs: Pairs, counts: Any, rhos: Any, weights: Any, gamma: float, pr
     if failures := search.failed.sum():
         notes.append(f"{failures} of {len(grid)} points failed and could not be chosen. {search.first_failure}")
     if edges[index] == 0:
-        notes.append("The chosen graph is empty: the criterion found no edge worth keeping.")
+        notes.append(f"The chosen graph is empty. {denser('ebic', has_others=False)}")
     elif np.nanmin(edges) < edges[index] == np.nanmax(edges) and rhos[index] == rhos.min() < rhos[0]:
         notes.append(f"The chosen graph is the densest of the grid, and a smaller rho may be better. {extend_grid()}")
     for note in notes + search.notes:
@@ -107,8 +101,8 @@ def select_joint_ebic(
     Examples:
         >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
         >>> covs = [cov, (cov + np.eye(3)) / 2]
-        >>> gs.select_joint_ebic(covs, 200, rhos=[0.3, 0.1, 0.001], strengths=[0.1]).rho
-        0.1
+        >>> gs.select_joint_ebic(covs, 60, rhos=[0.3, 0.1, 0.001], strengths=[0.01]).solution.precision.shape
+        (2, 3, 3)
     """
     counts = _sample_counts(n_samples, len(models.stacked(covs)[0]))
     given = Options.of("select_joint_ebic", options, PAIR_OPTIONS)

@@ -45,8 +45,8 @@ class PairSelection:
     Examples:
         >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
         >>> covs = [cov, (cov + np.eye(3)) / 2]
-        >>> gs.select_joint_ebic(covs, 200, rhos=[0.3, 0.1, 0.001], strengths=[0.1]).weights.tolist()
-        [0.1, 0.1, 0.1]
+        >>> gs.select_joint_ebic(covs, 60, rhos=[0.3, 0.1, 0.001], strengths=[0.01]).weights.tolist()
+        [0.01, 0.01, 0.01]
     """
 
     criterion: str

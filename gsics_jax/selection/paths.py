@@ -9,10 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._types import (
-    MatrixLike,
-    VectorLike,
-)
+from .._types import MatrixLike, VectorLike
 from ..api import dispatch, inputs, memory, sharded
 from ..api.inputs import AnyArray
 from ..api.progress import progress_counter

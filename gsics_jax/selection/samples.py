@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data import tables
+from ..data.checks import warn_of_doubts
 from ..data.correlations import Method, Square
 from ..messages import BadInput, either, named
 from ..messages import count as counted
@@ -100,7 +101,9 @@ class Samples:
         values, names = tables.values_of(data, "data"), tables.names_of(data)
         if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, rtol=1e-10, atol=0):
             raise ValueError("data is symmetric, like a covariance matrix. Pass the samples, or use gs.select_ebic.")
-        return cls.from_values(values[tables.usable_rows(values, names, missing)], names, method, standardize)
+        table = cls.from_values(values[tables.usable_rows(values, names, missing)], names, method, standardize)
+        warn_of_doubts(table.values, names, table.method.is_ordinal)
+        return table
 
     @classmethod
     def from_values(

@@ -7,7 +7,8 @@ from scipy.sparse.csgraph import connected_components
 
 import gsics_jax as gs
 from gsics_jax import certificate
-from gsics_jax.api import blocks, memory, wide
+from gsics_jax.api import blocks, memory
+from gsics_jax.wide import solving as wide
 from tests.reference import assert_valid, central_difference, correlation, penalty, symmetric
 
 SIZE = 45

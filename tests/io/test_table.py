@@ -171,7 +171,6 @@ REFUSED = {
     "unknown code page": (b"a\x81,b\n1,2\n", "--encoding"),
     "empty": ("\n \n", "empty"),
     "header only": (HEADER, "No row holds numbers"),
-    "gzip": (gzip.compress(CLEAN.encode(), mtime=0), "gzip"),
     "binary": (bytes(range(256)), "not text"),
     "cut workbook": (workbook(data=ROWS)[:2000], "not a sound .xlsx"),
     "cut array": (npy(VALUES)[:-9], "damaged"),

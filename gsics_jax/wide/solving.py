@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import sparse
 
-from .._types import (
-    TableLike,
-)
+from .._types import TableLike
+from ..api import blocks, failures, inputs, memory, split
+from ..api.progress import progress_bar
+from ..api.request import Options, parse
+from ..data.checks import warn_of_doubts
+from ..data.tables import names_of
 from ..linalg import placement
 from ..linalg.basic import Scalar, entrywise, epsilon, matmul
 from ..messages import warn
 from ..solution import ConvergenceWarning, Status, distinct_names
-from . import blocks, failures, inputs, memory, split
-from .progress import progress_bar
-from .request import Options, parse
 
 TILE = 1024
 """The variables compared at once: large enough for a quick product, and 8 MB."""
@@ -69,6 +69,7 @@ def _scaled_columns(data: Any, standardize: bool) -> Float[np.ndarray, "p n"]:
     if not np.isfinite(table).all():
         row, column = np.argwhere(~np.isfinite(table))[0]
         raise ValueError(f"data[{row}, {column}] is {table[row, column]}. Drop or fill in missing values first.")
+    warn_of_doubts(np.asarray(table, float), names_of(data))
     columns = np.array(table.T, dtype=float, order="C")
     columns -= columns[:, :1].copy()
     columns -= columns.mean(axis=1, keepdims=True)

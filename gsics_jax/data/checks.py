@@ -1,0 +1,162 @@
+"""Checks of a numeric table that was read right, but would give a false graph as it is."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..messages import DataWarning, either, named, option, terms, warn
+from .tables import Values, mean_of_present
+
+WALK_STEPS, LEAST_STEP = 14, 0.08
+"""For 95% of random walks of n rows, one minus the lag-1 correlation is below the first over n. The second keeps a
+short series with a correlation of 0.9, such as fMRI's, from counting."""
+LEAST_REVERSAL = -0.25
+"""A walk's successive steps are uncorrelated. In noisy rows that are sorted by class their correlation is -0.5."""
+WALKING_SHARE = 1 / 3
+"""Of the columns. A few drifting nuisance columns do little harm."""
+LEAST_INFLATION = 5
+"""The variance inflation factor of a mean score that was rounded to whole numbers is above this."""
+UNEXPLAINED_SHARE = 0.01
+"""Of a total's variance, for the rounding of its parts."""
+MOST_CANDIDATES, MOST_ROWS, SPARE_ROWS = 40, 2000, 10
+"""The search for totals ends after so many columns, and needs only so many more rows than there are columns."""
+FEW_ANSWERS = 10
+
+
+class Checked(NamedTuple):
+    values: Values
+    names: Sequence[Any] | None
+    is_ordinal: Bool[np.ndarray, " p"] | None = None
+    """For polychoric correlations."""
+    is_logged: bool = False
+
+    def leave_out(self, columns: Any) -> str:
+        if self.names is None or not terms().is_command:
+            return f"leave {'it' if len(columns) == 1 else 'them'} out"
+        return "pass " + " ".join(option("drop", self.names[column]) for column in columns)
+
+
+def random_walks(table: Checked) -> Iterator[str]:
+    """Independent random walks correlate strongly by chance."""
+    values = table.values
+    if len(values) < 2 * SPARE_ROWS:
+        return
+    steps = np.diff(values, axis=0)
+    variances, step_squares = mean_of_present((values - mean_of_present(values)) ** 2), mean_of_present(steps**2)
+    is_slow = (step_squares > 0) & (step_squares < 2 * min(WALK_STEPS / len(values), LEAST_STEP) * variances)
+    slow = steps[:, is_slow]
+    walks = np.flatnonzero(is_slow)[mean_of_present(slow[1:] * slow[:-1]) > LEAST_REVERSAL * step_squares[is_slow]]
+    if len(walks) >= max(WALKING_SHARE * values.shape[1], 2):
+        remedy = "Fit the differences between successive rows"
+        if table.is_logged or not (values <= 0).any():
+            remedy = either(
+                python="Fit their log returns, np.diff(np.log(table), axis=0)", command="Pass --transform returns"
+            )
+        yield (
+            f"The columns {named(walks, table.names)} drift from row to row like prices or other random walks, which "
+            f"look correlated even when they are independent. {remedy}."
+        )
+
+
+def totals(table: Checked) -> Iterator[str]:
+    """Given their total, the parts of a score are all negatively related."""
+    size = table.values.shape[1]
+    if len(table.values) < size + SPARE_ROWS:
+        return
+    values = table.values[~np.isnan(table.values).any(axis=1)]
+    values = values[:: len(values) // (MOST_ROWS + size) + 1]
+    if len(values) < size + SPARE_ROWS:
+        return
+    found = dict(sorted(_sums(values)))
+    if found:
+        accounts = (
+            f"{named(total, table.names)} is the sum or mean of {named(parts, table.names)}"
+            for total, parts in found.items()
+        )
+        yield (
+            f"The column {'; '.join(accounts)}. Given such a score, its parts are all negatively related, so their "
+            f"edges are false. To fit the parts, {table.leave_out(list(found))}."
+        )
+
+
+def _sums(values: Values) -> Iterator[tuple[int, Int[np.ndarray, " parts"]]]:
+    """Takes out the column that the others explain best, which in a sum is the total, and looks at its regression."""
+    centred = values - values.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    scores = centred / np.where(lengths > 0, lengths, 1)
+    correlation = scores.T @ scores
+    if not np.isfinite(correlation).all():
+        return
+    np.fill_diagonal(correlation, 1 + 1e-7)
+    inverse, pending = np.linalg.inv(correlation), []
+    for _ in range(MOST_CANDIDATES):
+        if inverse.diagonal().max() < LEAST_INFLATION:
+            return
+        pending.append(taken := int(inverse.diagonal().argmax()))
+        inverse -= np.outer(inverse[taken] / inverse[taken, taken], inverse[taken])
+        inverse[taken] = inverse[:, taken] = 0
+        # A grand total shows its parts only once the subtotals are out too.
+        for total in pending.copy():
+            weights = inverse @ correlation[total]
+            noise = np.sqrt(abs(1 - weights @ correlation[total]) * inverse.diagonal() / len(values))
+            slopes = np.where(abs(weights) > 3 * noise, weights * lengths[total] / np.where(lengths > 0, lengths, 1), 0)
+            parts = np.flatnonzero(abs(slopes) > abs(slopes[abs(weights).argmax()]) / 2)
+            if _is_score(values[:, total], values[:, parts], slopes[parts]):
+                pending.remove(total)
+                yield total, parts
+
+
+def _is_score(total: Float[np.ndarray, " n"], parts: Values, slopes: Float[np.ndarray, " parts"]) -> bool:
+    """Fewer than half of the parts may be reversed, as items are. In a composition all would be."""
+    if len(slopes) < 2 or np.sign(slopes).sum() < 0 or (len(slopes) == 2 and slopes.min() < 0):
+        return False
+    last_digit = next((10.0**-digits for digits in range(4) if np.allclose(total, total.round(digits), 0, 1e-6)), 0)
+
+    def spread(column: np.ndarray) -> Any:
+        return np.median((column - np.median(column)) ** 2)
+
+    for weight in (1, 1 / len(slopes)):
+        rest = total - weight * (parts @ np.sign(slopes))
+        is_rounding = np.ptp(rest) <= 1.0001 * last_digit and LEAST_INFLATION * rest.var() < total.var()
+        # One wild row would make any column seem explained, but does not move the median.
+        is_close = (
+            rest.var() < UNEXPLAINED_SHARE * total.var()
+            and spread(rest) <= UNEXPLAINED_SHARE * spread(total) + 1e-12 * total.var()
+        )
+        if np.allclose(abs(slopes), weight, rtol=0.5, atol=0) and (is_rounding or is_close):
+            return True
+    return False
+
+
+def rare_answers(table: Checked) -> Iterator[str]:
+    """A polychoric correlation is decided by an empty cell, which rare answers leave by chance."""
+    if table.is_ordinal is None or not table.is_ordinal.any():
+        return
+    columns = np.flatnonzero(table.is_ordinal)
+    answers = (column[~np.isnan(column)] for column in table.values.T[columns])
+    others = np.array([len(given) - np.unique(given, return_counts=True)[1].max(initial=0) for given in answers])
+    # Two such items are expected to share less than half an answer.
+    is_rare = others**2 < len(table.values) / 2
+    if len(rare := columns[is_rare if is_rare.sum() > 1 else is_rare & (others < FEW_ANSWERS)]):
+        pearson = either(python=option("method", "pearson"), command=option("correlation", "pearson"))
+        yield (
+            f"In {named(rare, table.names)}, all but {others[np.isin(columns, rare)].max()} answers or fewer are the "
+            f"same. Polychoric correlations then rest on those few, and can give strong edges that are false. "
+            f"Use {pearson}, or {table.leave_out(rare)}."
+        )
+
+
+CHECKS: list[Callable[[Checked], Iterator[str]]] = [random_walks, totals, rare_answers]
+
+
+def doubts(table: Checked) -> list[str]:
+    with np.errstate(all="ignore"):
+        return [doubt for check in CHECKS for doubt in check(table)]
+
+
+def warn_of_doubts(values: Values, names: Sequence[Any] | None, is_ordinal: Any = None) -> None:
+    """The command has run the checks already, with the file's name."""
+    for doubt in [] if terms().is_command else doubts(Checked(values, names, is_ordinal)):
+        warn(doubt, DataWarning)

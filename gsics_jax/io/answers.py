@@ -1,0 +1,139 @@
+"""Answers that a survey tool wrote as words, or as codes with labels."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from ..messages import BadInput, Doubt, either, listing, option, quoted
+from . import numerals
+from .cells import Grid, Reading, Row, clean_name
+from .layout import Column
+from .numerals import LabelledNumber, StoredNumber
+
+NO_ANSWER = re.compile(
+    r"\b(do(n.?t| not|es ?n.?t|es not) (know|apply|wish|want)|(prefer|rather) not|refus(ed|al)"
+    r"|declined?|no (answer|response|opinion)|not (applicable|asked|answered|stated|ascertained|sure)"
+    r"|can.?t (say|choose)|unknown|missing|skipped|inapplicable|dk|n/a)\b",
+    re.IGNORECASE,
+)
+_LABELLED = re.compile(
+    r"(?P<code>[+-]?\d{1,2})(?: ?[-\u2013:=.)] ?| ?\(| )(?P<label>[^\W\d].*?)\)?"
+    r"|(?P<first>[^\W\d].*?) ?(?:\(|= ?)(?P<last>[+-]?\d{1,2})\)?"
+)
+_MOST_LEVELS = 12
+_TOP_ROWS = 5
+"""Titles and the header lie among these."""
+_KNOWN_ORDERS = [
+    order.split("|")
+    for order in (
+        "strongly disagree|disagree|somewhat disagree|slightly disagree|neutral|undecided|neither agree nor disagree|"
+        "slightly agree|somewhat agree|agree|strongly agree",
+        "never|almost never|rarely|seldom|occasionally|sometimes|often|frequently|"
+        "usually|very often|almost always|always",
+        "none|not at all|a little|slightly|mild|somewhat|moderate|moderately|"
+        "quite a bit|a lot|very|very much|severe|extremely",
+        "not at all|several days|more than half the days|nearly every day",
+        "very dissatisfied|dissatisfied|somewhat dissatisfied|neutral|somewhat satisfied|satisfied|very satisfied",
+        "very poor|poor|fair|average|good|very good|excellent",
+        "very low|low|medium|high|very high",
+        "no|false|maybe|yes|true",
+    )
+]
+
+
+def _key(cell: str) -> str:
+    return clean_name(cell).casefold().replace("\u2019", "'")
+
+
+def is_level(cell: str, reading: Reading) -> bool:
+    return any(_key(cell) == _key(level) for scale in reading.levels for level in scale)
+
+
+def _by_levels(uses: Counter[str], scales: Sequence[Sequence[str]]) -> dict[str, str]:
+    """The codes of the scale that holds the most cells, if that is half of the words."""
+    best, words = {}, sum(count for cell, count in uses.items() if numerals.is_word(cell))
+    for scale in scales:
+        codes = {_key(level): StoredNumber(code) for code, level in enumerate(scale, 1)}
+        found = {cell: codes[_key(cell)] for cell in uses if _key(cell) in codes}
+        is_met = 2 * sum(uses[cell] for cell in found if not numerals.is_number(cell)) > max(words - _TOP_ROWS, 0)
+        best = max(best, found, key=lambda codes: sum(uses[cell] for cell in codes)) if is_met else best
+    return best
+
+
+def _by_labels(uses: Counter[str]) -> dict[str, str]:
+    """Each code must have one label, and each label one code, which dates and amounts with a unit do not."""
+    cells = itertools.dropwhile(lambda cell: uses[cell] == 1 and not numerals.is_number(cell), uses)
+    matches = {
+        cell: match for cell in cells if (match := _LABELLED.fullmatch(clean_name(cell))) and numerals.is_word(cell)
+    }
+    found = {
+        cell: LabelledNumber.of(match["code"] or match["last"], match["label"] or match["first"])
+        for cell, match in matches.items()
+    }
+    pairs = {(code, _key(code.label)) for code in found.values()}
+    is_one_to_one = len(pairs) == len({code for code, _ in pairs}) == len({label for _, label in pairs})
+    return dict(found) if is_one_to_one else {}
+
+
+def coded(columns: Sequence[Sequence[str]], reading: Reading) -> list[Sequence[str]]:
+    """The cells of each column, with numbers for the answers among them."""
+    result, matched = list(columns), set()
+    for place, cells in enumerate(columns):
+        if numerals.is_plain(cells[1:]) or reading.by in cells[:_TOP_ROWS]:
+            continue
+        if len(uses := Counter(cells)) <= 4 * _MOST_LEVELS and (
+            codes := _by_levels(uses, reading.levels) or _by_labels(uses)
+        ):
+            result[place] = tuple(cell if cell in reading.na else codes.get(cell, cell) for cell in cells)
+            matched.update(map(_key, codes))
+    for scale in reading.levels:
+        if not matched & set(map(_key, scale)):
+            raise BadInput(f"No column holds the answers of {option('levels', list(scale))}. Check their spelling.")
+    return result
+
+
+def coded_grid(grid: Grid, reading: Reading) -> Grid:
+    """Before the header is looked for, since that is told by the numbers below it."""
+    columns = list(itertools.zip_longest(*(row.cells for row in grid.rows), fillvalue=""))
+    found = coded(columns, reading)
+    if all(new is old for new, old in zip(found, columns, strict=True)):
+        return grid
+    rows = zip(grid.rows, zip(*found, strict=True), strict=True)
+    return grid._replace(rows=[Row(row.number, list(cells[: len(row.cells)])) for row, cells in rows])
+
+
+def _shared_words(columns: Sequence[Column]) -> Iterator[tuple[list[str], dict[str, str]]]:
+    """The names of columns that share a few words, and those words by their keys."""
+    groups: list[tuple[list[str], dict[str, str]]] = []
+    for column in columns:
+        cells = dict.fromkeys(column.cells)
+        words = (
+            {_key(cell): cell for cell in cells if numerals.is_word(cell) or _key(cell) == "none"}
+            if len(cells) <= 2 * _MOST_LEVELS
+            else {}
+        )
+        if 2 <= len(words) <= min(_MOST_LEVELS, len(column.cells) / 2):
+            alike = (group for group in groups if 2 * len(group[1].keys() & words) > min(len(group[1]), len(words)))
+            if not (group := next(alike, None)):
+                groups.append(group := ([], {}))
+            names, known = group
+            names.append(column.name)
+            known |= words
+    return ((names, words) for names, words in groups if len(names) > 1 and len(names) + len(words) > 4)
+
+
+def note_ratings(columns: Sequence[Column], notes: list[str]) -> None:
+    for names, words in _shared_words(columns):
+        no_answers = [words.pop(key) for key in list(words) if NO_ANSWER.search(key)]
+        order = next((order for order in _KNOWN_ORDERS if words.keys() <= set(order)), None)
+        levels = [words[key] for key in order or words if key in words]
+        missing = option("na", no_answers) if no_answers else ""
+        missing = either(python=missing, command=" ".join(option("na", word) for word in no_answers))
+        notes.append(
+            Doubt(
+                f"The columns {listing(map(quoted, names))} share a few words, and look like ratings. To use them, "
+                f"pass {option('levels', levels)}{missing and ' ' + missing}"
+                + ("." if order else ", with the words put in their order from the lowest.")
+            )
+        )

@@ -1,0 +1,1 @@
+"""Tables with too many variables for a dense covariance."""
