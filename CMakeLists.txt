@@ -28,7 +28,7 @@ if(GSICS_SANITIZE)
   target_link_options(options INTERFACE -fsanitize=address,undefined)
 endif()
 
-set(sources ascent block certificate dense directions dispatch dual factor first_phase handler matrix module problem
+set(sources ascent block certificate dense derivative directions dispatch dual factor first_phase handler matrix module problem
             solve start sweeps threads)
 list(TRANSFORM sources REPLACE ".+" "cpp/\\0.cpp")
 nanobind_add_module(_gsics_jax_native NOMINSIZE NB_SUPPRESS_WARNINGS ${sources})

@@ -28,7 +28,7 @@ class NewtonBudget {
     NewtonOptions options(double error, double binding_share) const {
         // Damping hurts when few entries bind and the dual is nearly singular. So each long solve tries the other way.
         if (long_solves_ % 2 == 1) return {1e-6, cap_, 0};
-        return {std::clamp(30 * std::pow(error, 0.25), 1e-3, 0.25), cap_, 2.5 * binding_share / (1.05 - binding_share)};
+        return {std::clamp(30 * std::pow(error, 0.25), 1e-3, 0.25), cap_, damping_for(binding_share)};
     }
 
     void spend(int cg_steps, double promised_gain) {
@@ -201,8 +201,8 @@ class Ascent {
     void aim_by_newton() {
         const NewtonOptions options = budget_.options(error_, binding_ / static_cast<double>(size_ * size_));
         const bool is_float = point_.largest_diagonal() < kLargestForFloat && stall_.idle_steps() == 0;
-        const int steps = (is_float ? newton_direction<float> : newton_direction<double>)(threads_, point_, free_,
-                                                                                          options, direction_);
+        const auto solve = is_float ? solve_on_free<float> : solve_on_free<double>;
+        const int steps = solve(threads_, point_.precision, point_.precision, free_, options, direction_).steps;
         budget_.spend(steps, sum_entries(threads_, size_, [&](Index i, Index j) {
                                  return point_.precision[i][j] * direction_[i][j];
                              }) / 2);

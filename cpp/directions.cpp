@@ -35,25 +35,28 @@ double gradient_direction(Threads& threads, const Point& point, const Point* pre
     return length;
 }
 
+// As in linalg/inverse.py.
+double damping_for(double share) { return 2.5 * share / (1.05 - share); }
+
 template <class Real>
-int newton_direction(Threads& threads, const Point& point, const Dense<float>& free, const NewtonOptions& options,
-                     const Matrix& direction) {
+LinearSolve solve_on_free(Threads& threads, const Matrix& x, const Matrix& rhs, const Dense<float>& free,
+                          const NewtonOptions& options, const Matrix& direction) {
     const Index size = free.rows();
     const Dense<Real> precision(size, size), damped(size, size), residual(size, size), search(size, size);
     const Dense<Real> image(size, size), scratch(size, size);
     // With all entries free the inverse operator is `R -> W R W`.
-    for_entries(threads, size, [&](Index i, Index j) { direction[i][j] = point.precision[i][j]; });
+    for_entries(threads, size, [&](Index i, Index j) { direction[i][j] = x[i][j]; });
     for (Index i = 0; i < size; ++i) direction[i][i] *= 1 + options.damping;
     // Strong damping leaves little but the diagonal, which needs no products.
     constexpr double kStrongDamping = 2;
     const bool is_diagonal = options.damping > kStrongDamping;
     if (!is_diagonal) invert(threads, direction.whole());
     std::vector<Real> reciprocal(size);
-    for (Index i = 0; i < size; ++i) reciprocal[i] = static_cast<Real>(1 / point.precision[i][i]);
+    for (Index i = 0; i < size; ++i) reciprocal[i] = static_cast<Real>(1 / x[i][i]);
     for_entries(threads, size, [&](Index i, Index j) {
-        precision[i][j] = static_cast<Real>(point.precision[i][j]);
+        precision[i][j] = static_cast<Real>(x[i][j]);
         damped[i][j] = static_cast<Real>(direction[i][j]);
-        residual[i][j] = free[i][j] * precision[i][j];
+        residual[i][j] = free[i][j] * static_cast<Real>(rhs[i][j]);
         search[i][j] = 0;
         direction[i][j] = 0;
     });
@@ -83,6 +86,7 @@ int newton_direction(Threads& threads, const Point& point, const Dense<float>& f
         for_entries(threads, size, [&](Index i, Index j) { search[i][j] = image[i][j] + momentum * search[i][j]; });
         const double curvature = apply(precision, search);
         if (steps++ == 0) first_error = error;
+        if (error == 0) last_error = 0;
         if (!(curvature > 0 && error > 0)) break;
         const double length = error / curvature;
         for_entries(threads, size, [&](Index i, Index j) {
@@ -91,10 +95,12 @@ int newton_direction(Threads& threads, const Point& point, const Dense<float>& f
         });
         last_error = error;
     }
-    return steps;
+    return {steps, last_error == 0 ? 0 : std::sqrt(last_error / first_error)};
 }
 
-template int newton_direction<float>(Threads&, const Point&, const Dense<float>&, const NewtonOptions&, const Matrix&);
-template int newton_direction<double>(Threads&, const Point&, const Dense<float>&, const NewtonOptions&, const Matrix&);
+template LinearSolve solve_on_free<float>(Threads&, const Matrix&, const Matrix&, const Dense<float>&,
+                                          const NewtonOptions&, const Matrix&);
+template LinearSolve solve_on_free<double>(Threads&, const Matrix&, const Matrix&, const Dense<float>&,
+                                           const NewtonOptions&, const Matrix&);
 
 }  // namespace gsics

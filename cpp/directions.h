@@ -16,9 +16,17 @@ struct NewtonOptions {
     double damping;  // Of the dual's dominant factors in the preconditioner.
 };
 
-// Conjugate gradients on `D -> X D X`, with products in `Real`. Returns the number of steps.
+// Fixing this share of the entries lifts the small curvatures, and the preconditioner is damped to match.
+double damping_for(double share);
+
+struct LinearSolve {
+    int steps;
+    double reduction;  // Of the residual, in the preconditioner's norm.
+};
+
+// Conjugate gradients on `X D X = rhs` over the free entries, with products in `Real`.
 template <class Real>
-int newton_direction(Threads& threads, const Point& point, const Dense<float>& free, const NewtonOptions& options,
-                     const Matrix& direction);
+LinearSolve solve_on_free(Threads& threads, const Matrix& x, const Matrix& rhs, const Dense<float>& free,
+                          const NewtonOptions& options, const Matrix& direction);
 
 }  // namespace gsics

@@ -1,5 +1,6 @@
 #include "handler.h"
 
+#include "derivative.h"
 #include "solve.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -11,6 +12,25 @@ namespace {
 View view_of(const ffi::AnyBuffer& stack) {
     const Index size = stack.dimensions().back();
     return {stack.untyped_data(), stack.element_type() == ffi::F32, size, size};
+}
+
+// Calls `task(threads, index)` for each member of a batch of problems of this size.
+template <class Task>
+void for_members(Index count, Index size, Task task) {
+    const FloatMode mode;
+    Threads threads(allowed_threads());
+    if (count == 1) return task(threads, 0);
+    threads.run(count, 4000.0 * static_cast<double>(count * size), [&](Index index) {
+        Threads inner(&threads);
+        task(inner, index);
+    });
+}
+
+// For use while an exception is being handled.
+ffi::Error current_error() try { throw; } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted, "gs.solve ran out of memory."};
+} catch (const std::exception& error) {
+    return ffi::Error::Internal(error.what());
 }
 
 // Every buffer has the same leading axes, which are the batch. The optional ones are the signs, then a guess's
@@ -36,13 +56,7 @@ void solve_batch(const ffi::AnyBuffer& cov, const ffi::AnyBuffer& rho, const Rea
         write_record(result.progress, record, gaps + index * record);
         write_counts(result, counts + index * (2 + kCounters));
     };
-    const FloatMode mode;
-    Threads threads(allowed_threads());
-    if (count == 1) return solve_member(threads, 0);
-    threads.run(count, 4000.0 * static_cast<double>(count * out.dual.size), [&](Index index) {
-        Threads inner(&threads);
-        solve_member(inner, index);
-    });
+    for_members(count, out.dual.size, solve_member);
 }
 
 using Any = ffi::AnyBuffer;
@@ -63,13 +77,27 @@ ffi::Error solve_buffers(Any cov, Any rho, Any tol, Counts max_steps, ffi::Remai
     };
     cov.element_type() == ffi::F32 ? in_dtype(0.0F) : in_dtype(0.0);
     return ffi::Error::Success();
-} catch (const std::bad_alloc&) {
-    return {ffi::ErrorCode::kResourceExhausted, "gs.solve ran out of memory."};
-} catch (const std::exception& error) {
-    return ffi::Error::Internal(error.what());
+} catch (const std::exception&) {
+    return current_error();
 }
 
-XLA_FFI_DEFINE_HANDLER(kHandler, solve_buffers,
+ffi::Error complete_buffers(Any precision, Any covariance, Any support, Any y, Any z, Any rtol,
+                            ffi::Result<Any> out) try {
+    for_members(static_cast<Index>(rtol.element_count()), view_of(y).size, [&](Threads& threads, Index index) {
+        const auto member = [&](const Any& stack) { return view_of(stack).member(index); };
+        const double own = member(y).is_single ? rtol.typed_data<float>()[index] : rtol.typed_data<double>()[index];
+        complete(threads, {member(precision), member(covariance), member(support), member(y), member(z)}, own,
+                 member(*out));
+    });
+    return ffi::Error::Success();
+} catch (const std::exception&) {
+    return current_error();
+}
+
+XLA_FFI_DEFINE_HANDLER(kComplete, complete_buffers,
+                       ffi::Ffi::Bind().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>().Ret<Any>());
+
+XLA_FFI_DEFINE_HANDLER(kSolve, solve_buffers,
                        ffi::Ffi::Bind()
                            .Arg<Any>()
                            .Arg<Any>()
@@ -86,6 +114,7 @@ XLA_FFI_DEFINE_HANDLER(kHandler, solve_buffers,
 
 }  // namespace
 
-void* handler() { return reinterpret_cast<void*>(kHandler); }
+void* solve_handler() { return reinterpret_cast<void*>(kSolve); }
+void* complete_handler() { return reinterpret_cast<void*>(kComplete); }
 
 }  // namespace gsics

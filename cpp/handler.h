@@ -1,8 +1,9 @@
-// The way in for a compiled program: a handler for XLA's foreign function interface.
+// The way in for a compiled program: the handlers for XLA's foreign function interface.
 #pragma once
 
 namespace gsics {
 
-void* handler();
+void* solve_handler();
+void* complete_handler();
 
 }  // namespace gsics

@@ -90,6 +90,25 @@ LassoResult solve_lasso(const Lasso<Real>& lasso, double reduction, double most,
     return LassoSolver<Real>(lasso).solve(reduction, most, enough);
 }
 
+// Gauss-Jordan elimination, which needs no pivoting here.
+template <class Real>
+void invert(const Block<Real>& matrix) {
+    for (Index k = 0; k < matrix.rows; ++k) {
+        Real* pivot = matrix.data + k * matrix.stride;
+        const Real reciprocal = 1 / pivot[k];
+        for (Index j = 0; j < matrix.columns; j += kLanes<Real>) store(pivot + j, reciprocal * load(pivot + j));
+        for (Index i = 0; i < matrix.rows; ++i) {
+            if (i == k) continue;
+            Real* row = matrix.data + i * matrix.stride;
+            const Real factor = row[k];
+            for (Index j = 0; j < matrix.columns; j += kLanes<Real>)
+                store(row + j, load(row + j) - factor * load(pivot + j));
+            row[k] = -factor * reciprocal;
+        }
+        pivot[k] = reciprocal;
+    }
+}
+
 template <class Real>
 void multiply_panel(const Block<Real>& left, const Real* right, Real weight, bool accumulate, const Block<Real>& out) {
     constexpr Index lanes = kLanes<Real>;
@@ -131,8 +150,8 @@ void multiply_panel(const Block<Real>& left, const Real* right, Real weight, boo
 }
 
 template <class Real>
-constexpr Kernels<Real> kTable{combine<Real>, limits<Real>,      gather<Real>,         violators<Real>,
-                               relax<Real>,   solve_lasso<Real>, multiply_panel<Real>, 2 * kLanes<Real>};
+constexpr Kernels<Real> kTable{combine<Real>,     limits<Real>, gather<Real>,         violators<Real>, relax<Real>,
+                               solve_lasso<Real>, invert<Real>, multiply_panel<Real>, 2 * kLanes<Real>};
 
 }  // namespace
 

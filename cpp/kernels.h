@@ -54,6 +54,8 @@ struct Kernels {
                     Index width, Real* out);
     // Iterates until the error is below `enough`, or below both `reduction` times the first and `most`.
     LassoResult (*solve_lasso)(const Lasso<Real>& lasso, double reduction, double most, double enough);
+    // In place, for a small positive definite matrix whose rows are padded.
+    void (*invert)(const Block<Real>& matrix);
     // out = weight * left @ right, or out += that. `right` is packed: `left.columns` rows of `tile_columns`.
     void (*multiply_panel)(const Block<Real>& left, const Real* right, Real weight, bool accumulate,
                            const Block<Real>& out);

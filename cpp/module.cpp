@@ -98,11 +98,12 @@ void solve_plain(const In& cov, const std::optional<In>& weights, double diagona
 
 NB_MODULE(_gsics_jax_native, module) {
     using namespace gsics;
-    module.attr("INTERFACE") = 1;
+    module.attr("INTERFACE") = 2;
     module.attr("JAXLIB") = GSICS_JAXLIB;
     module.attr("INSTRUCTIONS") = instruction_set().name;
     nb::dict handlers;
-    handlers["gsics_solve"] = nb::capsule(handler());
+    handlers["gsics_solve"] = nb::capsule(solve_handler());
+    handlers["gsics_complete"] = nb::capsule(complete_handler());
     module.attr("HANDLERS") = handlers;
     const nb::exception<NeedsMemory> needs_memory(module, "NeedsMemory", PyExc_MemoryError);
     module.def("limit_threads", limit_threads);

@@ -240,3 +240,10 @@ def _is_printable(solution: Solution) -> bool:
         and solution.status.shape in (solution.precision.shape[:-2], solution.precision.shape[:-3])
         and bool(np.isin(np.asarray(solution.status), list(Status)).all())
     )
+
+
+def is_good_enough(solution: Solution) -> Bool[np.ndarray, "*batch"]:
+    """For a search among penalties: converged, or near the optimum and stopped by rounding alone."""
+    status = np.asarray(solution.status)
+    is_near = np.asarray(solution.gap) <= NEAR_GAP * math.prod(solution.precision.shape[status.ndim : -1])
+    return (status == Status.CONVERGED) | ((status == Status.STALLED) & is_near)

@@ -12,7 +12,7 @@ from ..messages import NoSolution, either, terms
 from ..models.joint.penalty import Coupling
 from ..models.latent.penalty import Trace
 from ..problem import ASYMMETRY_LIMIT
-from ..solution import Solution, Status
+from ..solution import Solution, Status, is_good_enough
 from . import inputs
 from .program import Backend, Call, Settings
 from .request import Options, parse, program, sharded
@@ -256,6 +256,11 @@ def explain_early_stop(solution: Solution, settings: Settings) -> str:
         return f"The solver reached {cap} {facts}. {advice}.{hint}"
     if settings.solver.has_own_rule:
         return f"The solver stopped on the paper's rule after {solution.steps} steps {facts}. Tighten or drop the rule."
+    if solution.gap.dtype == np.float32 and not is_good_enough(solution):
+        return (
+            f"The solver stalled after {solution.steps} steps {facts}, which is far from the optimum. Standardise the "
+            f"variables, or use float64.{hint} If the problem is nearly singular, use a larger {words.rho}."
+        )
     return (
         f"The solver stalled after {solution.steps} steps {facts}. Rounding limits the gap that it can prove: "
         f"use a larger {words.tol}, or a larger {words.rho} if the problem is nearly singular.{hint}"

@@ -4,10 +4,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..linalg import library
 from ..linalg.basic import namespace
 from ..models.l1.penalty import Entrywise
 from ..solution import Solution
-from ..solvers.native import library, solver
+from ..solvers.native import solver
 from . import memory
 from .program import Call
 
@@ -26,7 +27,7 @@ def solve_path(
     call: Call, rhos: Float[np.ndarray, "*points"], may_split: bool, with_covariance: bool = True
 ) -> tuple[Solution, Float[np.ndarray, "*points"]]:
     """Each rho replaces a scalar `call.rho`, or multiplies a matrix. The log-determinants come with the solutions."""
-    size, dtype, (method, stop, guess, is_valid) = len(call.cov), call.cov.dtype, call.settings
+    size, dtype, (method, stop, guess, is_valid, _) = len(call.cov), call.cov.dtype, call.settings
     if not memory.fits(size, dtype):
         # Each further matrix is held as given, symmetric and in float64.
         given = sum(leaf.ndim == 2 for leaf in jax.tree.leaves((call.rho, call.zeros, call.signs, guess)))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from .. import _compat, certificate, implicit
-from ..linalg import loops, partition, placement
+from ..linalg import library, loops, partition, placement
 from ..linalg.basic import Flag, Mask, Matrix, Scalar, Vector, is_numpy, is_traced, stop_gradient, symmetric_part
 from ..linalg.host import threads
 from ..linalg.platform import batched_well
@@ -21,7 +21,6 @@ from ..models.latent.penalty import Trace
 from ..problem import Problem, is_covariance
 from ..solution import Solution, Status
 from ..solvers.driver import Guess, Progress, Solver, Stop
-from ..solvers.native import library
 from ..solvers.native import solver as native
 from ..solvers.newton import Tuned, stages
 
@@ -49,11 +48,13 @@ class Settings(NamedTuple):
     stop: Stop
     guess: Guess | None
     is_valid: Flag
+    is_capped: Flag
+    """Whether the user set `max_steps`, and so wants a derivative where the solve stops."""
 
 
 @batched_well
 def _solve_with_arrays(problem: Problem, settings: Settings) -> Solution:
-    solver, stop, guess, is_valid = settings
+    solver, stop, guess, is_valid, _ = settings
     is_valid = is_valid & (stop.tol >= 0) & (stop.max_steps >= 0)
     progress = Progress.begin(solver.record, problem.cov).end(Status.INVALID_INPUT, ~is_valid)
     with threads.solving(problem.size):
@@ -61,7 +62,8 @@ def _solve_with_arrays(problem: Problem, settings: Settings) -> Solution:
 
 
 def _in_place_of_native(problem: Problem, guess: Guess | None, stop: Stop, record: int) -> Solution:
-    return _solve_with_arrays(*loops.vary_together((problem, Settings(Tuned(record), stop, guess, jnp.array(True)))))
+    settings = Settings(Tuned(record), stop, guess, jnp.array(True), jnp.array(False))
+    return _solve_with_arrays(*loops.vary_together((problem, settings)))
 
 
 def is_for_native(solver: Solver) -> bool:
@@ -83,7 +85,7 @@ def _within_bounds(problem: Problem, free: Solution, stop: Stop, guess: Guess | 
 
 
 def _solve(problem: Problem, settings: Settings) -> Solution:
-    solver, stop, guess, is_valid = settings
+    solver, stop, guess, is_valid, _ = settings
     if not is_for_native(solver):
         return _solve_with_arrays(problem, settings)
     stop = stop.only_if(is_valid)
@@ -102,7 +104,8 @@ def _polish(problem: Problem, settings: Settings, solution: Solution) -> Solutio
     max_steps = jnp.where(solution.converged, Tuned.default_max_steps, jnp.int32(0))
     stop = Stop(_tuned_tol(settings, problem.size), max_steps)
     guess = Guess(solution.precision, solution.dual)
-    return _differentiable(problem, Settings(Tuned(), stop, guess, solution.status < int(Status.NO_SOLUTION)))
+    is_valid = solution.status < int(Status.NO_SOLUTION)
+    return _differentiable(problem, Settings(Tuned(), stop, guess, is_valid, ~solution.converged))
 
 
 _differentiable = implicit.differentiable(_solve, lambda settings: settings.stop.tol)

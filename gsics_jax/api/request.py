@@ -123,6 +123,7 @@ def _call(cov: inputs.AnyArray, rho: Any, options: Options, model: Coupling | Tr
         solver.default_max_steps if options.max_steps is None else options.max_steps,
         dtype,
     )
+    is_capped = np.bool_(options.max_steps is not None)
     like_rho = functools.partial(inputs.number_or_matrix, size=size, dtype=dtype)
     if isinstance(model, Coupling):
         model = model.with_strength(like_rho(model.strength, "strength"))
@@ -132,7 +133,7 @@ def _call(cov: inputs.AnyArray, rho: Any, options: Options, model: Coupling | Tr
         zeros=inputs.known_zeros(options.zeros, size),
         signs=None if options.signs is None else like_rho(options.signs, "signs"),
         bounds=inputs.eigenvalue_bounds(options.bounds, dtype),
-        settings=Settings(solver, stop, inputs.guess(options.init, solver, cov), np.True_),  # type: ignore
+        settings=Settings(solver, stop, inputs.guess(options.init, solver, cov), np.True_, is_capped),  # type: ignore
         penalize_diagonal=bool(options.penalize_diagonal),
         polish=options.tol is None and not isinstance(solver, Tuned),
         model=Trace(inputs.scalar(model.mu, "mu", dtype)) if isinstance(model, Trace) else model,

@@ -9,18 +9,18 @@ from jax import lax
 
 from .._compat import zero_from_primal
 from ..linalg import partition
-from ..linalg.basic import Count, Flag, Scalar
+from ..linalg.basic import Flag, Scalar
 from ..problem import Problem
 from ..solution import Solution, Status
 
 Solve = Callable[[Problem, Any], Solution]
 
 
-@jax.jit(static_argnames=("default_max_steps", "has_own_rule"))
-def _is_usable(solution: Solution, max_steps: Count, default_max_steps: int, has_own_rule: bool) -> Flag:
+@jax.jit(static_argnames="has_own_rule")
+def _is_usable(solution: Solution, is_capped: Flag, has_own_rule: bool) -> Flag:
     """A solve that the user cut short is differentiated where it stopped. One that gave up far off would mislead."""
-    is_capped = (solution.status == int(Status.MAX_STEPS)) & (max_steps != default_max_steps)
-    return solution.near_optimum | is_capped | ((solution.status == int(Status.STALLED)) & has_own_rule)
+    is_cut_short = (solution.status == int(Status.MAX_STEPS)) & is_capped
+    return solution.near_optimum | is_cut_short | ((solution.status == int(Status.STALLED)) & has_own_rule)
 
 
 def differentiable(
@@ -36,8 +36,7 @@ def differentiable(
         problem, settings = primals
         solution = wrapped(problem, settings)
         at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
-        rules = settings.solver.default_max_steps, settings.solver.has_own_rule
-        is_usable = _is_usable(lax.stop_gradient(solution), settings.stop.max_steps, *rules)
+        is_usable = _is_usable(lax.stop_gradient(solution), settings.is_capped, settings.solver.has_own_rule)
         changes = problem.penalty.tangent(problem, tangents[0], at, tol_of(settings), is_usable)
         return solution, dataclasses.replace(zero_from_primal(solution), **changes)
 

@@ -13,7 +13,7 @@ from ..api import inputs
 from ..data.statistics import log_likelihood
 from ..linalg.basic import Matrix, Scalar, outer, symmetric_part
 from ..problem import is_covariance
-from ..solution import Solution, Status
+from ..solution import Solution, Status, is_good_enough
 
 Stack = Float[np.ndarray, "folds p p"]
 
@@ -87,7 +87,7 @@ class Folds:
             )
             self.solves += 1
             part = np.asarray(part, float)
-            if not solution.converged:
+            if not is_good_enough(solution):
                 return Outcome(np.nan, gradient, [], f"the solve ended with {Status(int(solution.status)).name}")
             if not np.isfinite(loss) or not np.isfinite(part).all():
                 return Outcome(np.nan, gradient, [], "the loss or its gradient was not finite")

@@ -13,7 +13,7 @@ from ..messages import warn
 from ..models.joint.penalty import Coupling
 from ..selection.family import Points
 from ..selection.pairs import PAIR_OPTIONS, JointPairs, LatentPairs, Pairs, PairSelection
-from ..solution import ConvergenceWarning, Solution
+from ..solution import ConvergenceWarning, Solution, is_good_enough
 from . import folds
 from .descent import Ending
 from .groups import Grouping
@@ -38,7 +38,7 @@ def _tune(pairs: Pairs, validation: Any, start: Any, max_evaluations: int) -> Pa
 
     def explain(log_point: np.ndarray) -> str:
         solution = pairs.solve(point := np.exp(log_point))
-        cause = "The gradient was not finite." if solution.converged else pairs.explain(point, solution)
+        cause = "The gradient was not finite." if is_good_enough(solution) else pairs.explain(point, solution)
         return f"At {pairs.name(point)}: {cause}"
 
     if start is None:

@@ -18,7 +18,7 @@ from ..linalg import partition, placement
 from ..linalg.basic import Matrix, Scalar, namespace
 from ..linalg.host import dense
 from ..messages import terms
-from ..solution import Solution, Status
+from ..solution import Solution, Status, is_good_enough
 from ..solvers.driver import Guess
 from . import checks, warm
 
@@ -110,7 +110,7 @@ class Family(abc.ABC):
 
     def accepts(self, points: Points) -> Bool[np.ndarray, " points"]:
         """Which are good enough to be chosen."""
-        return points.converged
+        return is_good_enough(points.solutions)
 
     def parameters(self, points: Points) -> tuple[Any, Any]:
         """The free values of each point's edges, and of anything else that the penalties decide."""

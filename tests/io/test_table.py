@@ -2,7 +2,6 @@
 
 import codecs
 import datetime
-import gzip
 import io
 
 import numpy as np

@@ -8,9 +8,9 @@ import pytest
 
 import gsics_jax as gs
 from benchmarks.kinds import KINDS
+from gsics_jax.linalg import library
 from gsics_jax.linalg.host import limits
-from gsics_jax.solvers.native import library
-from tests.reference import P, assert_valid, correlation, penalty, samples
+from tests.reference import P, assert_valid, correlation, penalty, samples, symmetric
 
 pytestmark = pytest.mark.skipif(library.extension is None, reason="the native solver is not installed")
 
@@ -158,3 +158,46 @@ def test_an_export_holds_the_array_solver():
 def test_the_floating_point_mode_is_restored():
     gs.solve(COV, 0.1)
     assert np.float64(5e-324) * np.ones(1)[0] > 0
+
+
+def exact_changes(precision, support, move):
+    """dX and dW from the whole linear system, in NumPy."""
+    covariance = np.linalg.inv(precision)
+    rows, columns = np.nonzero(support)
+    hessian = covariance[np.ix_(rows, rows)] * covariance[np.ix_(columns, columns)]
+    change = np.zeros_like(precision)
+    change[support] = -np.linalg.solve(hessian, move[support])
+    return change, -covariance @ change @ covariance
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("size", [1, 7, 17, 40])
+def test_both_modes_of_the_derivative_solve_the_linear_system(size, dtype):
+    """From empty graphs, by way of those for sweeps, to full and nearly singular ones."""
+
+    @jax.jit
+    def both_modes(cov, rho, move):
+        def matrices(cov):
+            solution = gs.solve(cov, rho)
+            return solution.precision, solution.covariance
+
+        (precision, _), forward = jax.jvp(matrices, (cov,), (move,))
+        pull_back = jax.vjp(matrices, cov)[1]
+        return precision, *forward, *pull_back((move, 0 * move)), *pull_back((0 * move, move))
+
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        units = np.outer(*[10 ** rng.uniform(-2, 2, size)] * 2)
+        table = samples(int(rng.integers(size // 2 + 3, 3 * size + 4)), size, seed)
+        cov = np.atleast_2d(np.corrcoef((table + rng.uniform(0, 3) * rng.normal(size=(len(table), 1))).T))
+        rho = 10 ** rng.uniform(-2.2, 0) * rng.choice([0, 1, 1, 1, 1, np.inf], (size, size), p=[0.01, *[0.24] * 4, 0.03])
+        rho, move = np.triu(rho, 1) + np.triu(rho, 1).T, symmetric(seed, size)
+        found = both_modes(*(np.asarray(matrix * units, dtype) for matrix in (cov, rho, move)))
+        precision, change, dual_change, slope, dual_slope = (np.asarray(matrix, float) for matrix in found)
+        support = (precision != 0) | (rho == 0)
+        covariance = np.linalg.inv(precision * units)
+        exact = functools.partial(exact_changes, precision * units, support)
+        pairs = [*zip((change * units, dual_change / units), exact(move), strict=True), (slope * units, exact(move)[0])]
+        pairs.append((dual_slope * units, -exact(covariance @ (move * units**2) @ covariance)[0]))
+        for actual, expected in pairs:
+            assert np.linalg.norm(actual - expected) <= (1e-8 if dtype == "float64" else 3e-4) * np.linalg.norm(expected)

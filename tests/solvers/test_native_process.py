@@ -7,8 +7,8 @@ import types
 
 import pytest
 
+from gsics_jax.linalg import library
 from gsics_jax.linalg.host import limits
-from gsics_jax.solvers.native import library
 
 pytestmark = pytest.mark.skipif(library.extension is None, reason="the native solver is not installed")
 
@@ -52,7 +52,7 @@ def test_each_instruction_set(run, name):
 import jax; jax.config.update("jax_enable_x64", True)
 for rho in (0.2, 0.002):
     assert_valid(gs.solve(correlation(101), rho), correlation(101), penalty(rho, 101))
-print(gs.solvers.native.library.extension.INSTRUCTIONS)"""
+print(gs.linalg.library.extension.INSTRUCTIONS)"""
     assert run(code, GSICS_INSTRUCTIONS=name).stdout.strip() in (name, "baseline")
 
 

@@ -53,7 +53,10 @@ class Ties(NamedTuple):
         damping = 1 / namespace(stiffness).sqrt(1 + stiffness)
 
         def damp(stack: Stack) -> Stack:
-            return damping * stack + (1 - damping) * self.normal(stack)
+            # The damping differs among the K matrices, so it needs a projection on each side to be symmetric.
+            normal = self.normal(stack)
+            across = damping * (stack - normal)
+            return normal + across - self.normal(across)
 
         return lambda residual: damp(precondition(damp(residual)))
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ... import _compat
 from ...implicit.linear import accuracy, checked_solve, restricted
-from ...linalg import loops, spectral
+from ...linalg import library, loops, spectral
 from ...linalg.basic import (
     FLOAT32_FROM_SIZE,
     Flag,
@@ -34,6 +35,8 @@ from ...solution import Solution
 
 if TYPE_CHECKING:
     from .penalty import Entrywise
+
+Pair = tuple[Matrix, Matrix]
 
 WELL_CONDITIONED = 10
 """Beside unit variances. Beyond this diagonal of the precision, a residual stands for a larger error."""
@@ -58,45 +61,65 @@ def _solve_on(free: Mask, precision: Matrix, rhs: Matrix, rtol: Scalar, is_usabl
     return checked_solve(system, jnp.where(free, rhs, 0), rtol, is_usable, use_float32)
 
 
-def _without_rounding(change: Matrix, support: Mask, precision: Matrix, is_ill_conditioned: Flag) -> Matrix:
-    """Zero off the support, where `change` is only rounding error, so that the transpose may mask or not.
+def _complete_portably(
+    precision: Matrix, covariance: Matrix, support: Matrix, y: Matrix, z: Matrix, rtol: Scalar
+) -> list[Matrix]:
+    """As cpp/derivative.h, by conjugate gradients on `X Z X = Y` off the support. This form keeps float32's digits."""
+    scale, free = outer(jnp.sqrt(diagonal(precision))), support == 0
+    is_ill_conditioned = _inflation(precision, covariance) > WELL_CONDITIONED
+    precision, y, z = precision / scale, y / scale, z * scale
+    masked = jnp.where(free, 0, z)
+    image = sandwich(precision, masked)
 
-    A cotangent such as the inverse of X is large only where X is small, and masking it would spoil that.
-    """
+    # A Z such as the inverse of X is large only where X is small, and masking it would spoil that.
+    def better_start() -> tuple[Matrix, Matrix]:
+        whole = sandwich(precision, z)
+        is_smaller = norm(whole) < norm(image)
+        return jnp.where(is_smaller, z, masked), jnp.where(is_smaller, whole, image)
 
-    def transposed(_: Any, cotangent: Matrix) -> Matrix:
-        masked = jnp.where(support, cotangent, 0)
+    start, image = loops.when(is_ill_conditioned, better_start, lambda: (masked, image))
+    step = _solve_on(free, precision, symmetric_part(y - image), rtol, rtol > 0)
+    return [jnp.where(free, (start + step) / scale, (image + sandwich(precision, step)) * scale)]
 
-        def smaller_image() -> Matrix:
-            is_smaller = norm(sandwich(precision, cotangent)) < norm(sandwich(precision, masked))
-            return jnp.where(is_smaller, cotangent, masked)
 
-        return loops.when(is_ill_conditioned, smaller_image, lambda: masked)
+_complete_natively = _compat.cpu_primitive("gsics_complete", lambda shape, dtype: [(shape, dtype)], _complete_portably)
 
-    return lax.custom_linear_solve(
-        lambda change: change, change, lambda _, change: jnp.where(support, change, 0), transposed
-    )
+
+def _inflation(precision: Matrix, covariance: Matrix) -> Scalar:
+    return (diagonal(precision) * diagonal(covariance)).max()
 
 
 def _changes_without_bounds(
     at: Solution, support: Mask, dual_move: Matrix, rtol: Scalar, is_usable: Flag
 ) -> tuple[Matrix, Matrix]:
-    """dX and dW, which has `dX = -X dW X`."""
-    fixed = lax.stop_gradient(at)
-    scale = outer(jnp.sqrt(diagonal(fixed.precision)))
-    precision, on_support, free = at.precision / scale, jnp.where(support, dual_move * scale, 0), ~support
-    inflation = (diagonal(fixed.precision) * diagonal(fixed.covariance)).max()
-    rtol = jnp.maximum(rtol / jnp.maximum(inflation / WELL_CONDITIONED, 1), LOWEST_RTOL[dual_move.dtype.name])
-    apply = restricted(free, functools.partial(sandwich, precision))
-    free_change = lax.custom_linear_solve(
-        lambda change: apply(jnp.where(free, change, 0)),
-        -apply(on_support),
-        lambda _, rhs: _solve_on(free, precision, rhs, rtol, is_usable),
-        symmetric=True,
-    )
-    dual_change = symmetric_part(jnp.where(support, on_support, free_change))
-    change = _without_rounding(sandwich(precision, dual_change), support, precision, inflation > WELL_CONDITIONED)
-    return -symmetric_part(change) * scale, dual_change / scale
+    """dX and dW, for which `dW = -W dX W`, with dW given on the support and dX zero off it."""
+    precision, covariance = lax.stop_gradient((at.precision, at.covariance))
+    rtol = rtol / jnp.maximum(_inflation(precision, covariance) / WELL_CONDITIONED, 1)
+    rtol = jnp.where(is_usable, jnp.maximum(rtol, LOWEST_RTOL[rtol.dtype.name]), 0)
+
+    def complete(y: Matrix, z: Matrix) -> Matrix:
+        operands = loops.vary_together((precision, covariance, support.astype(y.dtype), y, z, rtol))
+        return (_complete_natively if library.is_available() else _complete_portably)(*operands)[0]
+
+    # Only derivatives of higher order evaluate this.
+    def conditions(changes: Pair) -> Pair:
+        change, dual_change = changes
+        return dual_change + sandwich(at.covariance, change), jnp.where(support, dual_change, change)
+
+    def solve(_: Any, rhs: Pair) -> Pair:
+        total, known = rhs
+        found = complete(known, total - known)
+        return jnp.where(support, found, known), jnp.where(support, known, total - found)
+
+    def solve_transposed(_: Any, rhs: Pair) -> Pair:
+        z, y = rhs
+        found = complete(y, z)
+        return jnp.where(support, found, y), jnp.where(support, y, z) - found
+
+    known = jnp.where(support, dual_move, 0)
+    zero = jnp.where(False, known, 0)  # To be transposed, each part of the right-hand side must depend on the move.
+    changes = lax.custom_linear_solve(conditions, (zero, known), solve, solve_transposed)
+    return symmetric_part(changes[0]), symmetric_part(changes[1])
 
 
 def _changes_with_bounds(

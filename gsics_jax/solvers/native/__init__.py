@@ -1,1 +1,1 @@
-"""The C++ solver in `cpp/`, which the default solver runs on a CPU: `library` loads it, and `solver` calls it."""
+"""The C++ solver in `cpp/`, which the default solver runs on a CPU."""

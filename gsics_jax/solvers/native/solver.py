@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ... import _compat
+from ...linalg import library
 from ...linalg.basic import Matrix
 from ...linalg.host import arrays, threads
 from ...models.l1.penalty import Entrywise
 from ...problem import Problem
 from ...solution import Solution
 from ..driver import COUNTERS, WATCHER, Guess, Stop
-from . import library
 
 
 class Data(NamedTuple):

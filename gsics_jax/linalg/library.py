@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jaxlib.version
 
-from ...linalg import platform
-from ...linalg.host import limits
-from ...messages import warn
+from ..messages import warn
+from . import platform
+from .host import limits
 
-INTERFACE = 1
+INTERFACE = 2
 """As in cpp/module.cpp. It tells an extension that an editable install built from other sources."""
 REBUILD = "install gsics-jax again with pip's --no-cache-dir --force-reinstall --no-deps"
 
