@@ -6,13 +6,14 @@ nav:
   - Reading files: reading.md
   - Correlations: correlations.md
   - Choosing rho: choosing-rho.md
-  - How sure is each edge?: bootstrap.md
+  - After the fit: bootstrap.md
   - Several graphs, hidden factors and signs: models.md
   - The command line: command-line.md
   - Pictures and exports: pictures.md
   - From scikit-learn or R: from-sklearn-and-r.md
   - Gradients: gradients.md
   - Learning the penalty: learning.md
+  - Recipes for training loops: recipes.md
   - Large problems and batches: scale.md
   - One problem over several devices: sharding.md
   - Troubleshooting: troubleshooting.md

@@ -129,6 +129,31 @@ def first(options):
         )
 
 
+PYTORCH = """
+import torch
+from gsics_jax import torch as gt
+step = jax.jit(jax.value_and_grad(lambda *given: jax.vmap(loss, (None, 0, 0))(*given).sum(), (0, 1)))
+rho, cov, held_out = (torch.tensor(np.asarray(array)) for array in arguments)
+
+def in_torch(*_):
+    precision = gt.solve(cov.requires_grad_(), rho.requires_grad_()).precision
+    torch.autograd.grad((precision * (held_out + precision)).sum(), [rho, cov])
+
+result = np.median([interleaved(step, in_torch) for _ in range(3)], axis=0).tolist()
+"""
+
+
+def pytorch(_):
+    if importlib.util.find_spec("torch") is None:
+        print("\nSkipped PyTorch, which is not installed.")
+        return
+    print_header("members x p", "a step in JAX, s", "in PyTorch, s", "ratio")
+    for members, size in [(32, 64), (8, 200)]:
+        covs, held_outs = windows(require_cases(), members, size)
+        ours, theirs = measure(LOSS + PYTORCH, x64=False, covs=covs, held_outs=held_outs)
+        print_row(f"{members} x {size}", ours, theirs, theirs / ours)
+
+
 def cvxpylayers(_):
     """Each side takes its loosest setting that is within ACCURACY of the exact gradient, or else its tightest."""
     cases = require_cases()
@@ -175,4 +200,4 @@ def unrolled(_):
 
 
 if __name__ == "__main__":
-    main(__doc__, cost, batches, first, cvxpylayers, unrolled)
+    main(__doc__, cost, batches, first, pytorch, cvxpylayers, unrolled)

@@ -10,7 +10,7 @@ namespace {
 
 // Per variable. From here down, a float64 tolerance is taken as a request for digits in the matrix, whose error is the
 // square root of the gap. The solve then goes on to this share of it.
-constexpr double kTightTol = 2e-11, kOvershoot = 1e-8;
+constexpr double kTightTol = 2e-11, kOvershoot = 1e-9;
 // Where first-order allowances would take more than this share of `tol`, the dual is rounded outwards instead.
 constexpr double kFloorShare = 0.8;
 // A gap within this share of its rounding allowance cannot be improved on.

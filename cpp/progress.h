@@ -32,7 +32,7 @@ struct Progress {
     }
 };
 
-// Detects a stall. Rounding noise sets new stall ever more rarely, and real progress keeps setting them.
+// Detects a stall. Rounding noise sets new records ever more rarely, and real progress keeps setting them.
 class StallDetector {
   public:
     void update(double error, double value = -kInfinity, double margin = 0) {

@@ -9,7 +9,7 @@ import gsics_jax
 
 LAYERS = [
     {"cli"},
-    {"estimators", "plot", "export", "instances"},
+    {"estimators", "plot", "export", "instances", "torch"},
     {"inference", "learning", "wide"},
     {"selection"},
     {"data"},
@@ -54,3 +54,8 @@ def test_only_one_module_uses_the_unstable_parts_of_jax():
 
 def test_nothing_private_is_imported_from_jax():
     assert not [target for _, target in imports() if target[:2] == ["jax", "_src"]]
+
+
+def test_only_its_own_module_imports_torch():
+    imports_it = re.compile(r"^ *(import|from) .*\btorch\b", re.MULTILINE)
+    assert [path.name for path in ROOT.rglob("*.py") if imports_it.search(path.read_text("utf-8"))] == ["torch.py"]

@@ -34,6 +34,8 @@ def run(arguments, folder):
 
 @pytest.mark.parametrize("page", names(filter(code_of, [ROOT / "README.md", *ROOT.glob("docs/*.md")])))
 def test_page(page, tmp_path):
+    for package in ("torch", "flax") * page.endswith("recipes.md"):
+        pytest.importorskip(package)
     run(["-c", code_of(ROOT / page)], tmp_path)
 
 

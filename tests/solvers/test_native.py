@@ -190,7 +190,9 @@ def test_both_modes_of_the_derivative_solve_the_linear_system(size, dtype):
         units = np.outer(*[10 ** rng.uniform(-2, 2, size)] * 2)
         table = samples(int(rng.integers(size // 2 + 3, 3 * size + 4)), size, seed)
         cov = np.atleast_2d(np.corrcoef((table + rng.uniform(0, 3) * rng.normal(size=(len(table), 1))).T))
-        rho = 10 ** rng.uniform(-2.2, 0) * rng.choice([0, 1, 1, 1, 1, np.inf], (size, size), p=[0.01, *[0.24] * 4, 0.03])
+        rho = 10 ** rng.uniform(-2.2, 0) * rng.choice(
+            [0, 1, 1, 1, 1, np.inf], (size, size), p=[0.01, *[0.24] * 4, 0.03]
+        )
         rho, move = np.triu(rho, 1) + np.triu(rho, 1).T, symmetric(seed, size)
         found = both_modes(*(np.asarray(matrix * units, dtype) for matrix in (cov, rho, move)))
         precision, change, dual_change, slope, dual_slope = (np.asarray(matrix, float) for matrix in found)
@@ -200,4 +202,6 @@ def test_both_modes_of_the_derivative_solve_the_linear_system(size, dtype):
         pairs = [*zip((change * units, dual_change / units), exact(move), strict=True), (slope * units, exact(move)[0])]
         pairs.append((dual_slope * units, -exact(covariance @ (move * units**2) @ covariance)[0]))
         for actual, expected in pairs:
-            assert np.linalg.norm(actual - expected) <= (1e-8 if dtype == "float64" else 3e-4) * np.linalg.norm(expected)
+            assert np.linalg.norm(actual - expected) <= (1e-8 if dtype == "float64" else 3e-4) * np.linalg.norm(
+                expected
+            )

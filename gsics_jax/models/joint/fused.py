@@ -5,7 +5,7 @@ both forms are a chain with a weight on each link.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -63,6 +63,7 @@ class Fused(Coupling):
     """
 
     pairs: str = eqx.field(default="consecutive", static=True, converter=str)
+    stalled_gap: ClassVar[float] = 1e-5  # Further off, close values are often in the wrong order.
 
     def __check_init__(self):
         if self.pairs not in ("consecutive", "all"):

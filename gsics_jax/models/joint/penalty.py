@@ -5,7 +5,7 @@ A coupling states its seminorm, its proximal map and its ties. The dual set and 
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -34,6 +34,7 @@ from ...linalg.cg import Operator
 from ...linalg.inverse import inverse_and_logdet
 from ...linalg.stacks import Columns, Stack
 from ...problem import Problem
+from ...solution import Solution, Status
 from ..l1.penalty import Entrywise, finite_part
 
 Row = Float[Array, "1 entries"]
@@ -69,6 +70,8 @@ class Coupling(eqx.Module):
     """`strength` times a seminorm of each entry's K values."""
 
     strength: Any
+    stalled_gap: ClassVar[float] = float("inf")
+    """For each variable, the gap beyond which a stalled solve has no derivative, although it is near the optimum."""
 
     @abc.abstractmethod
     def seminorm(self, columns: Columns) -> Float[Array, "*entries"]:
@@ -131,7 +134,10 @@ class Joint(Linearisable):
         return (self._entries(precision) - ((dual - cov) * precision).sum(axis=0)).sum()
 
     def rounding(self, cov: Stack, precision: Stack) -> Scalar:
-        return inner(abs(cov), abs(precision)) + self.value(precision)
+        xp, is_coupled = namespace(cov), (self.coupling.strength > 0)[None]
+        coupled, alone = xp.where(is_coupled, precision, 0), xp.where(is_coupled, 0, precision)
+        own = stacks.each(self.entrywise.rounding, cov, alone).sum()
+        return inner(abs(cov), abs(coupled)) + self.value(coupled) + own
 
     def along(self, pattern: Float[Array, " K"]) -> Entrywise:
         """The penalty of the matrices `pattern[k] * Z`, as one of Z. The pattern holds zeros and ones."""
@@ -160,6 +166,10 @@ class Joint(Linearisable):
 
     def rescaled(self, scale: Vector) -> "Joint":
         return Joint(self.entrywise.rescaled(scale), self.coupling.with_strength(scaled(self.coupling.strength, scale)))
+
+    def tangent(self, problem: Problem, change: Problem, at: Solution, tol: Scalar, is_usable: Flag) -> dict[str, Any]:
+        is_rough = (at.status == int(Status.STALLED)) & (at.gap > self.coupling.stalled_gap * problem.variable_count)
+        return Linearisable.tangent(self, problem, change, at, tol, is_usable & ~is_rough)
 
     def linearised(self, problem: Problem, unknown: Stack, covariance: Stack) -> Linearised:
         precision, covariance, problem = stop_gradient((unknown, covariance, problem))

@@ -85,6 +85,7 @@ class _Stacked(LogDeterminant):
     box: JointDualSet
     units: Columns
     """The K matrices share one scaling of the variables, so each has variances of its own size: about these."""
+    has_many_kinks = True
 
     @property
     def shares(self) -> Stack:

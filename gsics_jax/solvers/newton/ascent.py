@@ -37,6 +37,8 @@ TIGHT_TOL = 2e-11
 """Per variable. From here down, a tolerance is taken as a request for digits in the matrix."""
 OVERSHOOT = 1e-6
 """A gap leaves its square root as error in the matrix. Whoever asks for a tight one wants those digits too."""
+FLOAT32_OVERSHOOT, FLOAT32_PATIENCE = 1e-4, 3
+"""At float32's `tol`, a value near a kink is often on its wrong side. So an objective with many goes on a little."""
 
 
 class State(NamedTuple):
@@ -146,6 +148,8 @@ def _step(objective: DualObjective, tol: Scalar, patience: int, can_shift: bool,
     (gap, floor), (drop, is_unbounded), *_ = *loops.when_seldom(*checks), unshifted
     is_tight = (tol <= TIGHT_TOL * size) & (tol.dtype == xp.float64)
     may_end = is_due & ~(is_tight & (error > OVERSHOOT * xp.maximum(tol, floor)))
+    if objective.has_many_kinks and tol.dtype == xp.float32:
+        may_end &= (error <= FLOAT32_OVERSHOOT * tol) | (stall.idle_steps >= FLOAT32_PATIENCE)
     is_done = (may_end & (gap <= tol) & (gap < xp.inf)) | (is_feasible & objective.is_outdated(point, error))
     is_at_floor = (may_end & (floor > tol) & (gap < AT_FLOOR * floor)) | (is_feasible & (error == 0))
     gap_per_error = xp.where(

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ... import certificate
 from ...linalg import spectral
@@ -74,6 +74,8 @@ class DualObjective(abc.ABC):
     box: Any
     """The problem's `dual_set`."""
     problem: Problem
+    has_many_kinks: ClassVar[bool] = False
+    """Whether its derivative depends on the order of values, and not on their signs alone."""
 
     @abc.abstractmethod
     def evaluate(self, dual: Matrix) -> DualPoint: ...

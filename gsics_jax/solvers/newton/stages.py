@@ -186,7 +186,7 @@ class Tuned(Solver):
 
     Attributes:
         record: Keep the gap after each of this many steps in `stats["gaps"]`, with `inf` in the unused places.
-            Between certificates the solver stall its running estimate of the gap.
+            Between certificates the solver records its running estimate of the gap.
 
     Examples:
         >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
