@@ -10,7 +10,9 @@ namespace {
 
 // The largest `X_ii W_ii` up to which sweeps are tried, and up to which float32 has the digits for them.
 constexpr double kInflationForSweeps = 300, kInflationForFloat = 20;
-constexpr double kRtolForFloat = 0.99e-5;
+constexpr double kRtolForFloat = 0.49e-5;
+// Beyond that inflation, a residual stands for a larger error. As in models/l1/tangent.py.
+constexpr double kWellConditioned = 10, kLowestRtol = 1e-13;
 // The sweeps keep an inverse for each column. Together these may be as large as so many p x p matrices.
 constexpr double kMostInverses = 32;
 constexpr int kMostCgSteps = 5000;  // As MOST_CG_STEPS in implicit/linear.py.
@@ -262,6 +264,7 @@ void complete(Threads& threads, const Linearisation& given, double rtol, View ou
     const Scaled system(given);
     if (!(system.unit > 0 && system.unit < kInfinity)) return out.fill(system.unit == 0 ? 0 : kNaN);
 
+    rtol = std::max(rtol / std::max(system.inflation / kWellConditioned, 1.0), kLowestRtol);
     const auto size = static_cast<double>(system.size()), entries = static_cast<double>(system.precision.values.size());
     double squares = 0;
     for (Index j = 0; j < system.size(); ++j) squares += std::pow(system.precision.count(j), 2);

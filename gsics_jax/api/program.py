@@ -151,10 +151,15 @@ def _prepare(call: Call) -> tuple[Problem, Flag]:
 
 
 _compiled_prepare = jax.jit(_prepare)
+_compiled_problem = jax.jit(lambda call: _prepare(call)[0])
 
 
 def prepare(call: Call, backend: Backend = Backend.COMPILED) -> tuple[Problem, Flag]:
     """The problem, and whether its values are valid. `failures.explain_invalid` names the fault."""
+    if backend is Backend.HOST_UNDER_GRAD:  # The checks are slow to compile, and the host knows the values.
+        is_valid = prepare(placement.to_host(placement.beneath_derivatives(call)), Backend.NUMPY)[1]
+        data = dataclasses.replace(call, settings=call.settings._replace(guess=None))
+        return _compiled_problem(placement.past_transfer_guard(data)), is_valid
     if not backend.is_host:
         return _compiled_prepare(placement.past_transfer_guard(call))
     with np.errstate(all="ignore"):

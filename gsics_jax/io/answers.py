@@ -58,7 +58,7 @@ def _by_levels(uses: Counter[str], scales: Sequence[Sequence[str]]) -> dict[str,
         found = {cell: codes[_key(cell)] for cell in uses if _key(cell) in codes}
         is_met = 2 * sum(uses[cell] for cell in found if not numerals.is_number(cell)) > max(words - _TOP_ROWS, 0)
         best = max(best, found, key=lambda codes: sum(uses[cell] for cell in codes)) if is_met else best
-    return best
+    return dict(best)
 
 
 def _by_labels(uses: Counter[str]) -> dict[str, str]:

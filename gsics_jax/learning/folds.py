@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..api import inputs
 from ..data.statistics import log_likelihood
+from ..linalg import placement
 from ..linalg.basic import Matrix, Scalar, outer, symmetric_part
 from ..problem import is_covariance
 from ..solution import Solution, Status, is_good_enough
@@ -48,8 +49,8 @@ def held_out(value: Any, name: str, train: Stack, *, can_share: bool = False) ->
 
 
 @jax.jit
-def _rescaled_loss(precision: Matrix, cov: Matrix, scale: Float[Array, " p"]) -> Scalar:
-    return -log_likelihood(precision * outer(scale), cov / outer(scale))
+def _with_slope(value: Scalar, slope: Matrix, precision: Matrix) -> Scalar:
+    return value + (slope * (precision - jax.lax.stop_gradient(precision))).sum()
 
 
 def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution, int], Scalar], float]:
@@ -57,7 +58,17 @@ def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution
     variances = np.diagonal(train, axis1=1, axis2=2).mean(axis=0, dtype=float)
     scale = np.sqrt(np.where(variances > 0, variances, np.abs(variances).max() or 1)).astype(train.dtype)
     constant = float(np.log(scale.astype(float)).sum())
-    return lambda solution, fold: _rescaled_loss(solution.precision, validation[fold], scale), constant
+
+    def loss(solution: Solution, fold: int) -> Scalar:
+        # The host has the value and the slope, and a compiled log-determinant would be most of a first call.
+        precision, covariance = placement.to_host(
+            placement.beneath_derivatives((solution.precision, solution.covariance))
+        )
+        with np.errstate(all="ignore"):
+            value = log_likelihood(precision * outer(scale), validation[fold] / outer(scale))
+        return _with_slope(-np.asarray(value), (validation[fold] - covariance) / 2, solution.precision)
+
+    return loss, constant
 
 
 class Outcome(NamedTuple):

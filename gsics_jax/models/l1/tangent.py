@@ -66,7 +66,8 @@ def _complete_portably(
 ) -> list[Matrix]:
     """As cpp/derivative.h, by conjugate gradients on `X Z X = Y` off the support. This form keeps float32's digits."""
     scale, free = outer(jnp.sqrt(diagonal(precision))), support == 0
-    is_ill_conditioned = _inflation(precision, covariance) > WELL_CONDITIONED
+    excess = (diagonal(precision) * diagonal(covariance)).max() / WELL_CONDITIONED
+    is_usable, rtol = rtol > 0, jnp.maximum(rtol / jnp.maximum(excess, 1), LOWEST_RTOL[rtol.dtype.name])
     precision, y, z = precision / scale, y / scale, z * scale
     masked = jnp.where(free, 0, z)
     image = sandwich(precision, masked)
@@ -77,16 +78,12 @@ def _complete_portably(
         is_smaller = norm(whole) < norm(image)
         return jnp.where(is_smaller, z, masked), jnp.where(is_smaller, whole, image)
 
-    start, image = loops.when(is_ill_conditioned, better_start, lambda: (masked, image))
-    step = _solve_on(free, precision, symmetric_part(y - image), rtol, rtol > 0)
+    start, image = loops.when(excess > 1, better_start, lambda: (masked, image))
+    step = _solve_on(free, precision, symmetric_part(y - image), rtol, is_usable)
     return [jnp.where(free, (start + step) / scale, (image + sandwich(precision, step)) * scale)]
 
 
 _complete_natively = _compat.cpu_primitive("gsics_complete", lambda shape, dtype: [(shape, dtype)], _complete_portably)
-
-
-def _inflation(precision: Matrix, covariance: Matrix) -> Scalar:
-    return (diagonal(precision) * diagonal(covariance)).max()
 
 
 def _changes_without_bounds(
@@ -94,8 +91,7 @@ def _changes_without_bounds(
 ) -> tuple[Matrix, Matrix]:
     """dX and dW, for which `dW = -W dX W`, with dW given on the support and dX zero off it."""
     precision, covariance = lax.stop_gradient((at.precision, at.covariance))
-    rtol = rtol / jnp.maximum(_inflation(precision, covariance) / WELL_CONDITIONED, 1)
-    rtol = jnp.where(is_usable, jnp.maximum(rtol, LOWEST_RTOL[rtol.dtype.name]), 0)
+    rtol = jnp.where(is_usable, rtol, 0)
 
     def complete(y: Matrix, z: Matrix) -> Matrix:
         operands = loops.vary_together((precision, covariance, support.astype(y.dtype), y, z, rtol))
