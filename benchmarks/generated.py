@@ -44,3 +44,19 @@ def windows(cases, members, size):
         np.stack([cases.correlation(returns[at : at + 250]) for at in starts + lag]).astype("float32")
         for lag in (0, 250)
     ]
+
+
+def modules(size, samples=200):
+    """Like genes: modules of 10 to 200 that overlap, each around hubs, with random links between their activities."""
+    rng, count = np.random.default_rng(0), max(size // 60, 4)
+    activity = rng.standard_normal((samples, count))
+    for module in range(1, count):
+        activity[:, module] = 0.8 * activity[:, module] + 0.6 * activity[:, rng.integers(module)]
+    weights = np.exp(rng.uniform(np.log(10), np.log(200), count))
+    own, other = rng.choice(count, (2, size), p=weights / weights.sum())
+    loading = np.where(rng.random(size) < 0.03, 3.0, rng.uniform(0.6, 1.3, size))
+    table = rng.standard_normal((samples, size)) + loading * activity[:, own]
+    table += (rng.random(size) < 0.3) * rng.uniform(0.5, 1, size) * activity[:, other]
+    linked = np.flatnonzero(rng.random(size) < 0.1)
+    table[:, linked] += 0.7 * table[:, rng.integers(size, size=len(linked))]
+    return standardised(table)

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 from benchmarks import generated
-from benchmarks.common import has_r_package, main, measure, print_header, print_row, run_r, shared_cases
+from benchmarks.common import commits, has_r_package, main, measure, print_header, print_row, run_r, shared_cases
 from benchmarks.speed import ACCURACY, Time
 
 GENES = {"riboflavin": (0.72, 0.5), "srbct": (0.59, 0.36)}
@@ -140,5 +140,39 @@ def selections(_):
         print_row(task, round(bytes_for(task=task)))
 
 
+WIDE = """
+before = megabytes("VmRSS")
+open("/proc/self/clear_refs", "w").write("5")
+start = time.perf_counter()
+solution = gs.solve_sparse(samples, rho, penalize_diagonal=True, tol=tol * samples.shape[1])
+taken, peak, largest = time.perf_counter() - start, 1024e3 * megabytes("VmHWM"), int(np.bincount(solution.labels).max())
+assert solution.converged
+edges = solution.precision.nnz / samples.shape[1] - 1
+result = [edges, largest, peak / 1e9, (peak - 1024e3 * before) / largest**2, taken, solution.objective]
+"""
+WIDE_COLUMNS = ("edges a variable", "largest block", "peak, GB", "bytes an entry", "seconds")
+
+
+def transcriptome(options):
+    """Bioconductor's ALL: 128 samples of 12,625 probes, from Chiaretti and others (2004)."""
+    if not has_r_package("ALL"):
+        print("\nSkipped the transcriptome, which needs R's package ALL.")
+        return
+    (values,) = run_r("library(ALL); data(ALL); x <- Biobase::exprs(ALL)", {}, ["x"])
+    samples, reached = generated.standardised(values.reshape(128, -1)), []
+    print_header("ALL, rho = 0.6", *WIDE_COLUMNS)
+    for commit in commits(options):
+        reached.append(measure(WIDE, commit, samples=samples, rho=0.6, tol=ACCURACY))
+        print_row(commit or "gsics_jax", *reached[-1][:-1])
+    for peer in filter(has_r_package, PEERS):
+        print_row(peer, *[""] * 4, time_peer(peer, samples, 0.6, reached[0][-1], 1.05 * SLOWER * reached[0][-2]))
+
+
+def modules(_):
+    print_header("p", "rho", *WIDE_COLUMNS)
+    for size in (10_000, 20_000, 40_000):
+        print_row(size, 0.52, *measure(WIDE, samples=generated.modules(size), rho=0.52, tol=ACCURACY)[:-1])
+
+
 if __name__ == "__main__":
-    main(__doc__, peers, growth, selections)
+    main(__doc__, peers, growth, selections, transcriptome, modules)

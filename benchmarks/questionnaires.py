@@ -1,6 +1,6 @@
-"""Polychoric correlations against lavaan, and the EBIC and the bootstrap against qgraph's EBICglasso.
+"""Polychoric correlations against lavaan, and the EBIC and the resampling methods against qgraph's EBICglasso.
 
-python -m benchmarks.questionnaires [polychoric] [ebic] [bootstrap]
+python -m benchmarks.questionnaires [polychoric] [ebic] [bootstrap] [inference]
 """
 
 import time
@@ -18,6 +18,7 @@ from benchmarks.common import (
     print_row,
     require_cases,
     run_r,
+    timed,
 )
 
 RESAMPLES, PENALTIES = 1000, 100
@@ -100,8 +101,32 @@ def bootstrap(_):
         print_row(method, theirs, ours, theirs / ours, difference, result.failures)
 
 
+def inference(_):
+    """R runs a tenth of the draws, and its time is scaled up."""
+    table, count = complete_bfi(), RESAMPLES // 10
+    loops = {
+        "compare": "half <- sample(nrow(x), nrow(x) %/% 2); max(abs(fit(half) - fit(-half)))",
+        "stability": "centrality(fit(sample(nrow(x), round(nrow(x) * (0.95 - 0.7 * (draw %% 10) / 9)))))",
+    }
+    calls = {
+        "compare": lambda: gs.compare(*np.array_split(table, 2), None, RESAMPLES, rhos=PENALTIES, tol=TOL),
+        "stability": lambda: gs.stability(table, None, RESAMPLES, rhos=PENALTIES, tol=TOL),
+    }
+    print_header("1,000 draws", "qgraph, s", "gsics_jax, s", "ratio", "failures")
+    for name, loop in loops.items():
+        code = f"""suppressMessages(library(qgraph))
+        fit <- function(rows) {{
+            part <- x[rows, ]
+            suppressMessages(suppressWarnings(EBICglasso(cor(part), nrow(part), nlambda = {PENALTIES})))
+        }}
+        invisible(fit(1:500)); seconds <- system.time(for (draw in 1:{count}) {{ {loop} }})[["elapsed"]]"""
+        theirs = run_r(code, {"x": table}, ["seconds"])[0][0] * RESAMPLES / count
+        ours, result = timed(calls[name])
+        print_row(name, theirs, ours, theirs / ours, result.failures)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gs.SelectionWarning)
     if not (require_cases() and has_r_package("lavaan") and has_r_package("qgraph")):
         raise SystemExit("This benchmark needs R with lavaan and qgraph.")
-    main(__doc__, polychoric, ebic, bootstrap)
+    main(__doc__, polychoric, ebic, bootstrap, inference)

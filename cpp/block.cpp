@@ -15,9 +15,6 @@ namespace {
 // In epsilons, a bound on the error of a computed objective relative to the size of its terms.
 constexpr double kObjectiveRounding = 8;
 
-// What the dense ascent takes as a rule, in the cycles that the sweeps count.
-double dense_cycles(double size) { return size * size * (5 * size + 1500); }
-
 // A precision matrix in scaled units, factorised.
 struct Primal {
     Primal(Threads& threads, const Problem& problem, const Sparse& precision, bool wants_inverse)
@@ -57,7 +54,7 @@ class BlockSolver {
             certificate_.check(given.precision(), dual);
             if (certificate_.is_final() && is_definite()) return conclude();
         }
-        const double budget = may_be_dense ? dense_cycles(static_cast<double>(problem_.size())) : kInfinity;
+        const double budget = may_be_dense ? dense_cycles(problem_.size()) : kInfinity;
         Swept swept = sweep<float>(threads_, problem_, given, budget, certificate_, progress_);
         if (swept == Swept::kOutOfDigits || swept == Swept::kIndefinite) {
             const Start start = swept == Swept::kIndefinite ? Start(problem_) : reached();

@@ -192,16 +192,24 @@ Mismatch mismatch_of(Threads& threads, const Dense<Real>& residual, double norms
     return {std::abs(traces.square) + storage, noise * (2 * std::sqrt(traces.gram) + noise)};
 }
 
-Certificate::Certificate(Threads& threads, const Problem& problem, double tol, View dual)
-    : threads_(threads), problem_(problem), tol_(tol), dual_(dual) {}
-
-bool Certificate::wants_digits() const {
-    return !problem_.is_single() && tol_ <= kTightTol * static_cast<double>(problem_.size());
+Verdict::Verdict(Index size, bool is_single, double tol)
+    : tol_(tol), wants_digits_(!is_single && tol <= kTightTol * static_cast<double>(size)) {
+    const double floor = (is_single ? kSingleEpsilon : kEpsilon) * static_cast<double>(size);
+    first_goal_ = wants_digits_ ? kOvershoot * std::max(tol, floor) : std::max(tol - 2 * floor, kNearFloor * floor);
 }
 
-double Certificate::first_goal() const {
-    const double floor = problem_.epsilon() * static_cast<double>(problem_.size());
-    return wants_digits() ? kOvershoot * std::max(tol_, floor) : std::max(tol_ - 2 * floor, kNearFloor * floor);
+void Verdict::judge(Mismatch mismatch, double perturbation, double allowance) {
+    const double gap = mismatch_gap(std::sqrt(mismatch.squared + mismatch.error) + perturbation) + allowance;
+    // Rounding the precision itself leaves a mismatch, which no step removes.
+    const double floor = mismatch_gap(std::sqrt(mismatch.error) + 1.2 * perturbation) + allowance;
+    gap_ = gap < kInfinity ? gap : kInfinity;
+    if (gap_ == kInfinity) {
+        shortfall_ = std::max(1 / first_goal(), 10.0);
+    } else {
+        shortfall_ = gap <= tol_ ? 0 : (gap - floor) / (floor < tol_ ? tol_ - floor : kNearFloor * floor);
+        if (wants_digits_)
+            shortfall_ = std::max(shortfall_, mismatch.squared / (2 * kOvershoot * std::max(tol_, floor)));
+    }
 }
 
 template <class Real>
@@ -211,7 +219,7 @@ void Certificate::check(Sparse precision, const Dense<Real>& dual) {
     precision_ = std::move(precision);
     const Sizes sizes = round_precision(problem_, precision_, dual_);
     const double least = epsilon * static_cast<double>(size), first_order = least + epsilon * sizes.rounding;
-    const bool is_outward = problem_.is_single() && 2 * first_order > kFloorShare * tol_;
+    const bool is_outward = problem_.is_single() && 2 * first_order > kFloorShare * tol();
 
     const Dense<float> residual(size, size);
     const Multiplier by_precision(precision_);
@@ -233,17 +241,7 @@ void Certificate::check(Sparse precision, const Dense<Real>& dual) {
     // How far the mismatch can move if the dual is clipped to the data as they were before their rounding.
     const double perturbation = 0.51 * epsilon * sizes.spectral * std::sqrt(sums.magnitude_squares);
     const double allowance = sums.slack + (is_outward ? least : first_order);
-    const double gap = mismatch_gap(std::sqrt(mismatch.squared + mismatch.error) + perturbation) + allowance;
-    // Rounding the precision itself leaves a mismatch, which no step removes.
-    const double floor = mismatch_gap(std::sqrt(mismatch.error) + 1.2 * perturbation) + allowance;
-    gap_ = gap < kInfinity ? gap : kInfinity;
-    if (gap_ == kInfinity) {
-        shortfall_ = std::max(1 / first_goal(), 10.0);
-    } else {
-        shortfall_ = gap <= tol_ ? 0 : (gap - floor) / (floor < tol_ ? tol_ - floor : kNearFloor * floor);
-        if (wants_digits())
-            shortfall_ = std::max(shortfall_, mismatch.squared / (2 * kOvershoot * std::max(tol_, floor)));
-    }
+    judge(mismatch, perturbation, allowance);
 }
 
 template void Certificate::check(Sparse, const Dense<float>&);

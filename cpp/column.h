@@ -4,7 +4,7 @@
 
 #include <cmath>
 
-#include "problem.h"
+#include "matrix.h"
 
 namespace gsics {
 
@@ -19,31 +19,36 @@ struct Regression {
 struct ColumnReport {
     double change = 0;  // The squared change of the column.
     double cycles = 0;  // An estimate of the work.
+    double goal = 0;    // The squared violation of the limits that the lasso was allowed.
 };
 
 struct Effort {
-    double
-        negligible;  // A squared violation of the optimality conditions, relative to the residual, not worth removing.
+    // A squared violation of the optimality conditions, relative to the residual, that is not worth removing.
+    double negligible;
     double relaxation;  // How far the column moves, as a multiple of the way to the lasso's answer.
 };
 
 template <class Real>
 class ColumnSolver {
   public:
-    explicit ColumnSolver(const Problem& problem)
-        : problem_(problem), read_(problem), width_(padded<Real>(problem.size())), lines_(4, width_), found_(width_) {
+    explicit ColumnSolver(Index size) : width_(padded<Real>(size)), lines_(4, width_), found_(width_) {
         std::fill_n(lower_, width_, -kUnlimited);
         std::fill_n(upper_, width_, kUnlimited);
     }
 
-    // Replaces the row of `dual`, but not its column. A residual that is not positive shows an indefinite dual.
-    ColumnReport update(const Dense<Real>& dual, Index column, Regression<Real>& regression, const Effort& effort) {
+    // The caller writes the column's limits here before each update.
+    Real* lower() const { return lower_; }
+    Real* upper() const { return upper_; }
+
+    // Updates `row`, which is the column's row of `dual` or a copy of it. A residual that is not positive shows an
+    // indefinite dual.
+    ColumnReport update(const Dense<Real>& dual, Index column, double variance, Regression<Real>& regression,
+                        const Effort& effort, Real* row) {
         ColumnReport report;
-        read_.limits(column, lower_, upper_);
         lower_[column] = -kUnlimited;
         upper_[column] = kUnlimited;
         // Entries that other columns have put at a limit are the likeliest to enter.
-        Index entering = list_entering(dual[column], regression);
+        Index entering = list_entering(row, regression);
         double first_error = 0;
         for (int round = 0; round < kMostRounds; ++round) {
             join(regression, entering);
@@ -51,7 +56,7 @@ class ColumnSolver {
             const double enough = std::max(effort.negligible * regression.residual * regression.residual, noise);
             const LassoResult result = solve_lasso(dual, safe_error(regression), enough);
             keep_nonzeros(regression);
-            regression.residual = problem_.variances()[column] - result.explained;
+            regression.residual = variance - result.explained;
             const Index count = length(regression.variables);
             kernel_.combine(dual[0], dual.stride(), regression.variables.data(), regression.coefficients.data(), count,
                             width_, fitted_);
@@ -61,13 +66,12 @@ class ColumnSolver {
             double error = 0;
             for (Index k = 0; k < entering; ++k) error += violation(found_[k]);
             if (round == 0) first_error = result.first_error + error;
-            const double goal = std::max(std::min(kReduction * first_error, safe_error(regression)), enough);
-            if (!(regression.residual > 0) || (error <= goal && result.error <= goal)) break;
+            report.goal = std::max(std::min(kReduction * first_error, safe_error(regression)), enough);
+            if (!(regression.residual > 0) || (error <= report.goal && result.error <= report.goal)) break;
             entering = keep_worst(entering, std::max(count, kFewestAdmitted));
         }
-        fitted_[column] = dual[column][column];
-        report.change = kernel_.relax(dual[column], fitted_, lower_, upper_, static_cast<Real>(effort.relaxation),
-                                      width_, dual[column]);
+        fitted_[column] = row[column];
+        report.change = kernel_.relax(row, fitted_, lower_, upper_, static_cast<Real>(effort.relaxation), width_, row);
         return report;
     }
 
@@ -157,9 +161,7 @@ class ColumnSolver {
         regression.coefficients.resize(count);
     }
 
-    const Problem& problem_;
     const Kernels<Real>& kernel_ = kernels<Real>();
-    Problem::Reader read_;
     Index width_;
     Dense<Real> lines_, space_;
     Real *lower_ = lines_[0], *upper_ = lines_[1], *fitted_ = lines_[2], *saved_ = lines_[3];

@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <cstdint>
+#include <numeric>
 
 #include "dense.h"
 
@@ -60,6 +61,7 @@ void Factor::choose_order(const Sparse& matrix) {
     Graph graph(matrix);
     Index next = 0;
     for (; next < size; ++next) {
+        if (next % 64 == 63) threads_.check_interrupt();
         int least = kGone;
 #pragma omp simd reduction(min : least)
         for (Index i = 0; i < size; ++i) least = degrees[i] < least ? degrees[i] : least;
@@ -81,31 +83,55 @@ void Factor::choose_order(const Sparse& matrix) {
     multipliers_.values.resize(columns.size());
 }
 
-Factor::Factor(Threads& threads, const Sparse& matrix, bool wants_inverse)
-    : threads_(threads), place_(matrix.size()), work_(matrix.size(), matrix.size()) {
-    const Index size = matrix.size();
+Factor::Factor(Threads& threads, const Sparse& matrix, bool wants_inverse, double most_bytes)
+    : threads_(threads), place_(matrix.size()) {
     choose_order(matrix);
-    threads.for_ranges(size, static_cast<double>(size),
-                       [&](Index begin, Index end) { std::fill(work_[begin], work_[end], 0.0); });
-    for (Index i = 0; i < size; ++i) {
-        for (const auto [j, x] : matrix[i]) work_[place_[i]][place_[j]] = x;
-    }
-    const Index sparse = multipliers_.size();
+    const Index size = matrix.size(), sparse = multipliers_.size(), offset = wants_inverse ? 0 : sparse;
+    if (8 * std::pow(size - offset, 2) + 24 * static_cast<double>(multipliers_.values.size()) > most_bytes)
+        throw std::bad_alloc();
+    work_ = Dense<double>(size - offset, size - offset);
+    std::vector<int> order(size);
+    for (int i = 0; i < size; ++i) order[place_[i]] = i;
+    // For each variable, the eliminations that reach it. The values are places among the multipliers.
+    std::iota(multipliers_.values.begin(), multipliers_.values.end(), 0.0);
+    const Sparse updates = multipliers_.transposed(size);
+    std::vector<double> pivots(sparse);
+    const int* columns = multipliers_.columns.data();
+    double* values = multipliers_.values.data();
+
+    // Adds to `row`, from the diagonal on, that row of the matrix after the sparse eliminations before it.
+    const auto reduce = [&](Index i, double* row, Index first) {
+        for (const auto [j, x] : matrix[order[i]]) {
+            if (place_[j] >= i) row[place_[j] - first] = x;
+        }
+        for (const auto [k, where] : updates[i]) {
+            const auto begin = static_cast<Index>(where), end = multipliers_.starts[k + 1];
+            const double entry = pivots[k] * values[begin];
+            for (Index at = begin; at < end; ++at) row[columns[at] - first] -= entry * values[at];
+        }
+    };
+    std::vector<double> row(size);
     for (Index k = 0; k < sparse; ++k) {
         threads.check_interrupt();
-        const double pivot = work_[k][k];
-        logdet_ += pivot > 0 ? std::log(pivot) : kNaN;
-        const Index begin = multipliers_.starts[k], end = multipliers_.starts[k + 1];
-        const int* columns = multipliers_.columns.data();
-        double* values = multipliers_.values.data();
-        for (Index at = begin; at < end; ++at) values[at] = -work_[k][columns[at]] / pivot;
-        for (Index at = begin; at < end; ++at) {
-            double* row = work_[columns[at]];
-            const double entry = work_[k][columns[at]];
-            for (Index later = at; later < end; ++later) row[columns[later]] += entry * values[later];
+        reduce(k, row.data(), 0);
+        pivots[k] = row[k];
+        logdet_ += pivots[k] > 0 ? std::log(pivots[k]) : kNaN;
+        for (Index at = multipliers_.starts[k]; at < multipliers_.starts[k + 1]; ++at) {
+            values[at] = -std::exchange(row[columns[at]], 0.0) / pivots[k];
         }
     }
-    const Block<double> rest = work_.block(sparse, sparse, size - sparse, size - sparse);
+    const double cycles = static_cast<double>(size + length(multipliers_.values) / 16);
+    threads.for_ranges(size - offset, cycles, [&](Index begin, Index end) {
+        std::fill(work_[begin], work_[end], 0.0);
+        for (Index i = begin + offset; i < end + offset; ++i) {
+            if (i < sparse) {
+                work_[i][i] = pivots[i];
+            } else {
+                reduce(i, work_[i - offset], offset);
+            }
+        }
+    });
+    const Block<double> rest = work_.block(sparse - offset, sparse - offset, size - sparse, size - sparse);
     logdet_ += wants_inverse ? invert(threads, rest) : log_determinant(threads, rest);
     if (!std::isfinite(logdet_)) logdet_ = kNaN;
 }

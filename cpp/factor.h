@@ -9,7 +9,8 @@ namespace gsics {
 // Variables are eliminated one by one in a minimum-degree order while that is cheap, and the rest as a dense matrix.
 class Factor {
   public:
-    Factor(Threads& threads, const Sparse& matrix, bool wants_inverse);
+    // Without the inverse, only that rest is held densely. Throws std::bad_alloc if it exceeds `most_bytes`.
+    Factor(Threads& threads, const Sparse& matrix, bool wants_inverse, double most_bytes = kInfinity);
 
     // NaN unless the matrix is positive definite.
     double logdet() const { return logdet_; }

@@ -10,6 +10,7 @@
 
 #include "handler.h"
 #include "solve.h"
+#include "table_solver.h"
 
 namespace nb = nanobind;
 
@@ -19,7 +20,7 @@ namespace {
 using In = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
 using Out = nb::ndarray<nb::c_contig, nb::device::cpu>;
 template <class Number>
-using Table = nb::ndarray<Number, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+using Grid = nb::ndarray<Number, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
 void require(bool condition) {
     if (!condition) throw std::invalid_argument("The arrays given to the native solver do not match.");
@@ -57,14 +58,28 @@ void in_python(const FloatMode& mode, Call call) {
     call();
 }
 
+// Lets Ctrl-C end the work.
+std::function<void()> signal_poll(const FloatMode& mode) {
+    return [&mode] {
+        in_python(mode, [] {
+            if (PyErr_CheckSignals() != 0) throw nb::python_error();
+        });
+    };
+}
+
+std::function<void(double)> watcher(const FloatMode& mode, const nb::object& watch) {
+    if (watch.is_none()) return nullptr;
+    return [&](double gap) { in_python(mode, [&] { watch(gap); }); };
+}
+
 // For each rho, a row of `numbers` gets the objective, the log-determinant, the gap and the recorded gaps, and a row
 // of `counts` the status, the steps and the counters.
 void solve_plain(const In& cov, const std::optional<In>& weights, double diagonal_weight,
                  const std::optional<In>& signs, const std::vector<double>& rhos,
                  const std::optional<std::pair<In, In>>& init, double tol, int max_steps, bool may_split,
                  Index most_dense, int most_threads, const nb::object& watch, const Out& precision,
-                 const std::optional<Out>& covariance, const Out& dual, const Table<double>& numbers,
-                 const Table<std::int32_t>& counts) {
+                 const std::optional<Out>& covariance, const Out& dual, const Grid<double>& numbers,
+                 const Grid<std::int32_t>& counts) {
     const Viewer view(cov);
     const Index count = length(rhos), record = static_cast<Index>(numbers.shape(1)) - 3;
     require(count > 0 && numbers.shape(0) == rhos.size() && record >= 0);
@@ -75,13 +90,8 @@ void solve_plain(const In& cov, const std::optional<In>& weights, double diagona
 
     const nb::gil_scoped_release unlocked;
     const FloatMode mode;
-    Settings settings{tol, max_steps, record, may_split, most_dense, nullptr};
-    if (!watch.is_none()) settings.watch = [&](double gap) { in_python(mode, [&] { watch(gap); }); };
-    Threads threads(std::min(most_threads, allowed_threads()), [&] {
-        in_python(mode, [] {
-            if (PyErr_CheckSignals() != 0) throw nb::python_error();
-        });
-    });
+    const Settings settings{tol, max_steps, record, may_split, most_dense, watcher(mode, watch)};
+    Threads threads(std::min(most_threads, allowed_threads()), signal_poll(mode));
     const std::vector<Result> results = solve_path(threads, data, rhos, guess, settings, out);
     for (Index index = 0; index < count; ++index) {
         const auto& [status, answer, progress] = results[index];
@@ -91,6 +101,38 @@ void solve_plain(const In& cov, const std::optional<In>& weights, double diagona
         write_record(progress, record, numbers.data() + index * (record + 3) + 3);
         write_counts(results[index], &counts(index, 0));
     }
+}
+
+void make_table_solver(TableSolver* place, const Grid<const double>& variables, double added) {
+    const auto rows = static_cast<Index>(variables.shape(0)), columns = static_cast<Index>(variables.shape(1));
+    require(rows > 0 && columns > 0);
+    const FloatMode mode;
+    new (place) TableSolver({variables.data(), rows, columns, columns}, added);
+}
+
+template <class Number>
+nb::bytes bytes_of(const std::vector<Number>& numbers) {
+    return nb::bytes(numbers.data(), numbers.size() * sizeof(Number));
+}
+
+// Returns the precision's values, columns and row starts as bytes, then the objective, the gap and the steps.
+nb::tuple solve_table(TableSolver& solver, double rho, double on_diagonal, double tol, int max_steps, bool is_single,
+                      bool may_be_dense, bool is_trial, bool is_last, double most_bytes, int most_threads,
+                      const nb::object& watch) {
+    TableAnswer answer;
+    Progress progress;
+    {
+        const nb::gil_scoped_release unlocked;
+        const FloatMode mode;
+        Threads threads(std::min(most_threads, allowed_threads()), signal_poll(mode));
+        progress.max_steps = max_steps;
+        progress.watch = watcher(mode, watch);
+        answer = solver.solve(
+            threads, {{rho, on_diagonal}, tol, is_single, may_be_dense, is_trial, is_last, most_bytes}, progress);
+    }
+    const Sparse& x = answer.precision;
+    return nb::make_tuple(bytes_of(x.values), bytes_of(x.columns), bytes_of(x.starts), answer.objective, answer.gap,
+                          progress.steps);
 }
 
 }  // namespace
@@ -106,6 +148,11 @@ NB_MODULE(_gsics_jax_native, module) {
     handlers["gsics_complete"] = nb::capsule(complete_handler());
     module.attr("HANDLERS") = handlers;
     const nb::exception<NeedsMemory> needs_memory(module, "NeedsMemory", PyExc_MemoryError);
+    nb::class_<TableSolver>(module, "TableSolver")
+        .def("__init__", make_table_solver)
+        .def("solve", solve_table, nb::arg("rho"), nb::arg("on_diagonal"), nb::arg("tol"), nb::arg("max_steps"),
+             nb::arg("is_single"), nb::arg("may_be_dense"), nb::arg("is_trial"), nb::arg("is_last"),
+             nb::arg("most_bytes"), nb::arg("most_threads"), nb::arg("watch").none());
     module.def("limit_threads", limit_threads);
     module.def("solve", solve_plain, nb::arg("cov"), nb::arg("weights").none(), nb::arg("diagonal_weight"),
                nb::arg("signs").none(), nb::arg("rhos"), nb::arg("init").none(), nb::arg("tol"), nb::arg("max_steps"),

@@ -85,6 +85,12 @@ bool Input::is_valid(double rho) const {
     return is_valid_ && rho >= 0 && penalty(rho, data_.diagonal_weight) < kInfinity;
 }
 
+double scale_for(double variance) {
+    int exponent = 0;
+    std::frexp(variance * M_SQRT2, &exponent);
+    return variance > 0 && variance < kInfinity ? std::ldexp(1.0, -(exponent >> 1)) : 1;
+}
+
 Problem::Problem(const Input& input, double rho, const std::vector<int>* variables)
     : input_(input), rho_(rho), data_(input.data_) {
     if (variables != nullptr) {
@@ -96,9 +102,7 @@ Problem::Problem(const Input& input, double rho, const std::vector<int>* variabl
     variances_.resize(size());
     for (Index i = 0; i < size(); ++i) {
         const double variance = entry(i, i).limit(1);
-        int exponent = 0;
-        std::frexp(variance * M_SQRT2, &exponent);
-        scale_[i] = variance > 0 && variance < kInfinity ? std::ldexp(1.0, -(exponent >> 1)) : 1;
+        scale_[i] = scale_for(variance);
         variances_[i] = variance * scale_[i] * scale_[i];
     }
 }

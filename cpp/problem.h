@@ -47,6 +47,9 @@ struct Entry {
     bool is_unpenalised() const { return below == 0 && above == 0; }
 };
 
+// The power of two whose square brings a variance near one.
+double scale_for(double variance);
+
 // The solvers work in scaled units, in which each variance is near one. The scales are powers of two, and so exact.
 class Problem {
   public:

@@ -2,8 +2,6 @@
 
 #include <cmath>
 
-#include "column.h"
-
 namespace gsics {
 namespace {
 
@@ -25,14 +23,16 @@ double relaxation_after(const std::vector<double>& changes) {
 }
 
 template <class Real>
-class Sweeper {
+class MatrixSweeper final : public Sweeper {
   public:
-    Sweeper(Threads& threads, const Problem& problem, const Start& start)
+    MatrixSweeper(Threads& threads, const Problem& problem, const Start& start, Certificate& certificate)
         : threads_(threads),
           problem_(problem),
+          certificate_(certificate),
+          read_(problem),
           dual_(start.dual<Real>(threads)),
           regressions_(problem.size()),
-          solver_(problem) {
+          solver_(problem.size()) {
         for (Index i = 0; i < problem.size(); ++i) {
             Regression<Real>& regression = regressions_[i];
             regression.residual = problem.variances()[i];
@@ -49,59 +49,30 @@ class Sweeper {
         }
     }
 
-    struct Report {
-        double change = 0, cycles = 0;
-        bool is_definite = true, is_whole = true;
-    };
-
-    // It stops early if its columns are on course to cost more than `most_cycles`.
-    Report sweep(const Effort& effort, double most_cycles) {
+    Report sweep(const Effort& effort, double most_cycles) override {
         const Index size = problem_.size();
         const double least_residual =
             std::max<double>(100 * std::numeric_limits<Real>::epsilon(), 4 * problem_.singular_level());
         Report report;
         for (Index j = 0; j < size && report.is_definite && report.is_whole; ++j) {
             if (j % 16 == 15) threads_.check_interrupt();
-            const ColumnReport column = solver_.update(dual_, j, regressions_[j], effort);
-            const double residual = regressions_[j].residual;
+            read_.limits(j, solver_.lower(), solver_.upper());
+            const ColumnReport column =
+                solver_.update(dual_, j, problem_.variances()[j], regressions_[j], effort, dual_[j]);
             for (Index i = 0; i < size; ++i) dual_[i][j] = dual_[j][i];
-            report.change += column.change / (residual * residual);
-            report.cycles += column.cycles;
-            report.is_definite = residual > least_residual && std::isfinite(report.change);
+            report.add(column, regressions_[j].residual, least_residual);
             report.is_whole = report.cycles * static_cast<double>(size) <= most_cycles * static_cast<double>(j + 8);
         }
         return report;
     }
 
-    // Of an edge's two columns, the later one has set its entry of the dual, and decides whether it is kept.
-    void certify(Certificate& certificate) const {
-        Index entries = 0;
-        for (const Regression<Real>& regression : regressions_) entries += length(regression.variables);
-        Sparse rows = Sparse::reserved(problem_.size(), entries);
-        Sparse precision = Sparse::reserved(problem_.size(), entries / 2 + problem_.size());
-        for (const Regression<Real>& regression : regressions_) {
-            for (Index k = 0; k < length(regression.variables); ++k) {
-                rows.add(regression.variables[k], -regression.coefficients[k] / regression.residual);
-            }
-            rows.end_row();
-        }
-        const Sparse columns = rows.transposed(rows.size());
-        std::vector<double> mirrored(rows.size());
-        for (Index i = 0; i < rows.size(); ++i) {
-            precision.add(i, 1 / regressions_[i].residual);
-            for (const auto [j, x] : rows[i]) mirrored[j] = x;
-            for (const auto [j, x] : columns[i]) {
-                if (j > i) precision.add(j, x * mirrored[j] > 0 ? (x + mirrored[j]) / 2 : x);
-            }
-            for (const auto [j, x] : rows[i]) mirrored[j] = 0;
-            precision.end_row();
-        }
-        certificate.check(from_upper(precision), dual_);
-    }
+    void certify() override { certificate_.check(precision_of(regressions_), dual_); }
 
   private:
     Threads& threads_;
     const Problem& problem_;
+    Certificate& certificate_;
+    Problem::Reader read_;
     Dense<Real> dual_;
     std::vector<Regression<Real>> regressions_;
     ColumnSolver<Real> solver_;
@@ -109,27 +80,52 @@ class Sweeper {
 
 }  // namespace
 
+double dense_cycles(Index size) { return static_cast<double>(size * size) * static_cast<double>(5 * size + 1500); }
+
 template <class Real>
-Swept sweep(Threads& threads, const Problem& problem, const Start& start, double dense_cycles, Certificate& certificate,
-            Progress& progress) {
-    const auto size = static_cast<double>(problem.size());
-    Sweeper<Real> sweeper(threads, problem, start);
-    Schedule schedule(certificate, kGapPerChange);
+Sparse precision_of(const std::vector<Regression<Real>>& regressions) {
+    Index entries = 0;
+    for (const Regression<Real>& regression : regressions) entries += length(regression.variables);
+    Sparse rows = Sparse::reserved(length(regressions), entries);
+    Sparse precision = Sparse::reserved(length(regressions), entries / 2 + length(regressions));
+    for (const Regression<Real>& regression : regressions) {
+        for (Index k = 0; k < length(regression.variables); ++k) {
+            rows.add(regression.variables[k], -regression.coefficients[k] / regression.residual);
+        }
+        rows.end_row();
+    }
+    const Sparse columns = rows.transposed(rows.size());
+    std::vector<double> mirrored(rows.size());
+    for (Index i = 0; i < rows.size(); ++i) {
+        precision.add(i, 1 / regressions[i].residual);
+        for (const auto [j, x] : rows[i]) mirrored[j] = x;
+        for (const auto [j, x] : columns[i]) {
+            if (j > i) precision.add(j, x * mirrored[j] > 0 ? (x + mirrored[j]) / 2 : x);
+        }
+        for (const auto [j, x] : rows[i]) mirrored[j] = 0;
+        precision.end_row();
+    }
+    return from_upper(precision);
+}
+
+Swept converge(Sweeper& sweeper, const Verdict& verdict, Index size, double epsilon, double dense_cycles,
+               Progress& progress) {
+    Schedule schedule(verdict, kGapPerChange);
     StallDetector stall;
     Swept outcome = Swept::kFinished;
     std::vector<double> changes;
     while (outcome == Swept::kFinished && !progress.is_out_of_steps()) {
-        const Effort effort{kNegligible * schedule.due() / size, relaxation_after(changes)};
+        const Effort effort{kNegligible * schedule.due() / static_cast<double>(size), relaxation_after(changes)};
         const auto [change, cycles, is_definite, is_whole] = sweeper.sweep(effort, kSweepBudget * dense_cycles);
         ++progress.counters[kSweeps];
         if (!is_definite) return Swept::kIndefinite;
         if (!is_whole) return Swept::kTooCostly;
         const double next_change = change * (changes.empty() ? 1 : std::clamp(change / changes.back(), 0.003, 1.0));
         const bool is_due = next_change <= schedule.due();
-        if (is_due) sweeper.certify(certificate);
-        progress.count_step(is_due ? certificate.gap() : schedule.estimate(next_change));
-        if (is_due && certificate.is_final()) return outcome;
-        if (is_due) schedule.learn(certificate, next_change);
+        if (is_due) sweeper.certify();
+        progress.count_step(is_due ? verdict.gap() : schedule.estimate(next_change));
+        if (is_due && verdict.is_final()) return outcome;
+        if (is_due) schedule.learn(verdict, next_change);
 
         stall.update(change);
         bool is_slow = stall.idle_steps() > kPatience;
@@ -138,14 +134,22 @@ Swept sweep(Threads& threads, const Problem& problem, const Start& start, double
             is_slow |= std::log(next_change / schedule.due()) * cycles > fall * kRemainingBudget * dense_cycles;
         }
         changes.push_back(change);
-        const double noise = size * std::pow(30 * std::numeric_limits<Real>::epsilon(), 2);
+        const double noise = static_cast<double>(size) * std::pow(30 * epsilon, 2);
         if (is_slow) outcome = Swept::kTooSlow;
         if (change <= (is_slow ? 1e3 * noise : noise)) outcome = Swept::kOutOfDigits;
     }
-    sweeper.certify(certificate);
-    return certificate.is_final() ? Swept::kFinished : outcome;
+    sweeper.certify();
+    return verdict.is_final() ? Swept::kFinished : outcome;
 }
 
+template <class Real>
+Swept sweep(Threads& threads, const Problem& problem, const Start& start, double dense_cycles, Certificate& certificate,
+            Progress& progress) {
+    MatrixSweeper<Real> sweeper(threads, problem, start, certificate);
+    return converge(sweeper, certificate, problem.size(), std::numeric_limits<Real>::epsilon(), dense_cycles, progress);
+}
+
+template Sparse precision_of(const std::vector<Regression<float>>&);
 template Swept sweep<float>(Threads&, const Problem&, const Start&, double, Certificate&, Progress&);
 template Swept sweep<double>(Threads&, const Problem&, const Start&, double, Certificate&, Progress&);
 

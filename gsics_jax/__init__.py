@@ -8,6 +8,10 @@ from .api.reweighted import solve_reweighted
 from .api.single import find_blocks, solve
 from .data.statistics import log_likelihood, sample_covariance
 from .inference.bootstrapping import bootstrap
+from .inference.case_dropping import Stability, stability
+from .inference.centralities import Centrality, centrality
+from .inference.comparison import Comparison, compare
+from .inference.desparsified import EdgeTests, edge_tests
 from .inference.resampled import Bootstrap
 from .linalg.platform import accelerator_branch
 from .models.joint.fused import Fused
@@ -30,6 +34,7 @@ from .solution import ConvergenceWarning, LatentSolution, Solution, Status
 from .solvers.newton import Tuned
 from .solvers.paper.ans import ANS
 from .solvers.paper.aspg import ASPG
+from .wide.choosing import select_sparse_ebic
 from .wide.solving import SparseSolution, solve_sparse
 
 __version__ = "0.1.0"
@@ -39,7 +44,10 @@ __all__ = [
     "ASPG",
     "Blocks",
     "Bootstrap",
+    "Centrality",
+    "Comparison",
     "ConvergenceWarning",
+    "EdgeTests",
     "Fused",
     "Group",
     "LatentSolution",
@@ -48,11 +56,15 @@ __all__ = [
     "SelectionWarning",
     "Solution",
     "SparseSolution",
+    "Stability",
     "Status",
     "Tuned",
     "accelerator_branch",
     "bootstrap",
+    "centrality",
+    "compare",
     "data",
+    "edge_tests",
     "find_blocks",
     "instances",
     "learning",
@@ -65,6 +77,7 @@ __all__ = [
     "select_ebic",
     "select_joint_ebic",
     "select_latent_ebic",
+    "select_sparse_ebic",
     "select_stars",
     "solve",
     "solve_batch",
@@ -72,6 +85,7 @@ __all__ = [
     "solve_latent",
     "solve_reweighted",
     "solve_sparse",
+    "stability",
     "walk_path",
 ]
 

@@ -4,7 +4,11 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 from ._types import Fitted
-from .data.edges import Edges, edges_of, edges_of_each, is_joint
+from .data.edges import Edges, checked_names, edges_of, edges_of_each, is_joint
+from .inference.case_dropping import Stability
+from .inference.centralities import Centrality, measures_of
+from .inference.comparison import Comparison, differences_of
+from .inference.desparsified import EdgeTests, tests_of
 from .inference.resampled import Bootstrap, uncertainty_of
 from .messages import extra
 
@@ -15,12 +19,14 @@ with extra("plot"):
 __all__ = ["to_frame", "to_networkx"]
 
 
-def to_frame(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
+def to_frame(
+    solution: Fitted | Centrality | Comparison | EdgeTests | Stability, *, names: Iterable[Hashable] | None = None
+) -> pd.DataFrame:
     """One row for each edge, from the strongest partial correlation down.
 
     Args:
         solution: A `Solution`, `Selection` or `Bootstrap`, a fitted estimator, or a precision matrix: an array, a
-            SciPy sparse array or a data frame.
+            SciPy sparse array or a data frame. Or a result of `centrality`, `stability`, `compare` or `edge_tests`.
         names: A distinct name for each variable. The default is those of the data frame that was fitted or is
             given, or 0, 1, 2 and so on.
 
@@ -28,6 +34,9 @@ def to_frame(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> pd
         The columns `source`, `target`, `partial_correlation` and `precision`. `source` is the earlier variable. A
         `Bootstrap` adds `inclusion`, and `lower` and `upper` for the 95% interval. A joint fit lists one graph after
         another, under a first column `graph`: its number, or an estimator's group.
+
+        A `Centrality` gives a row for each node, and a `Stability` one for each measure. A `Comparison` lists the pairs
+        with an edge in either network, and `EdgeTests` all the pairs from the least p-value up.
 
     Raises:
         ValueError: If it holds no graph, or the names do not fit.
@@ -38,6 +47,15 @@ def to_frame(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> pd
         >>> export.to_frame(gs.solve(cov, 0.3), names=list("abc"))[["source", "target"]].values.tolist()
         [['a', 'b'], ['b', 'c']]
     """
+    if isinstance(solution, Centrality):
+        index = checked_names(solution.names if names is None else names, len(solution.names))
+        return pd.DataFrame(measures_of(solution), index=pd.Index(index, name="node", tupleize_cols=False))
+    if isinstance(solution, Stability):
+        return pd.Series(solution.coefficients, name="coefficient").rename_axis("measure").to_frame()
+    if isinstance(solution, Comparison | EdgeTests):
+        first, second, columns = differences_of(solution) if isinstance(solution, Comparison) else tests_of(solution)
+        size = len(solution.differences if isinstance(solution, Comparison) else solution.estimate)
+        return _pairs(checked_names(solution.names if names is None else names, size), first, second, columns)
     if not is_joint(solution):
         return _frame(solution, edges_of(solution, names))
     frames = {title: _frame(solution, edges) for title, edges in edges_of_each(solution, names).items()}
@@ -45,14 +63,12 @@ def to_frame(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> pd
 
 
 def _frame(solution: Any, edges: Edges) -> pd.DataFrame:
-    labels = pd.Series(edges.names)
-    return pd.DataFrame(
-        {
-            "source": labels.array.take(edges.first),
-            "target": labels.array.take(edges.second),
-            **_measures(solution, edges),
-        }
-    )
+    return _pairs(edges.names, edges.first, edges.second, _measures(solution, edges))
+
+
+def _pairs(names: list[Hashable], first: Any, second: Any, columns: dict[str, Any]) -> pd.DataFrame:
+    labels = pd.Series(names).array
+    return pd.DataFrame({"source": labels.take(first), "target": labels.take(second), **columns})
 
 
 def to_networkx(solution: Fitted, *, names: Iterable[Hashable] | None = None) -> nx.Graph:

@@ -82,9 +82,10 @@ def _to_torch(arrays: Any, device: torch.device) -> tuple[Tensor, ...]:
 def _forward(cov: Any, rho: Any, masks: dict[str, Any], options: tuple, is_differentiated: bool) -> Any:
     given, size = masks | dict(options), cov.shape[-1]
     is_exact = cov.dtype == jnp.float64 and size <= EXACT_UP_TO_SIZE and not {"tol", "solver", "bounds"} & set(given)
+    given |= {"tol": 0.0} if is_exact else {}
 
     def member(cov: Any, rho: Any) -> Any:
-        found = single.solve(cov, rho, throw=False, **given, **({"tol": 0.0} if is_exact else {}))
+        found = single.solve(cov, rho, throw=False, **given)
         status = jnp.where(is_exact & (found.gap <= Tuned.default_tol(cov.dtype) * size), 0, found.status)
         fixed = found.gap, status, found.steps, found.near_optimum
         return (found.precision, found.covariance, found.objective), fixed

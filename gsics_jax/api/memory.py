@@ -49,7 +49,7 @@ def shortage(size: int, dtype: np.dtype | type, matrices: int = MATRICES_PER_SOL
         f"{size:,} variables in {np.dtype(dtype)} need about {per_entry * size**2 / 1e9:.3g} GB of memory, but "
         f"there are {capacity() / 1e9:.3g} GB: the limit is {largest_size(dtype, matrices):,} variables. "
     ) + either(
-        python="Use fewer variables, or a rho large enough to split the problem, with gs.solve_sparse(data, rho).",
+        python="Use fewer variables, or solve from the table with gs.solve_sparse(data, rho).",
         command="Use fewer variables, with one column for each.",
     )
 

@@ -3,11 +3,12 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..inference.centralities import centrality, measures_of
 from ..io.cells import FORMULA_STARTS
 from .errors import CannotWrite
 from .fitting import Fit
@@ -25,13 +26,29 @@ def _write_graphs(fit: Fit, header: Cells, tables: Iterable[Iterable[Cells]], su
     _write_table(rows, [*fit.names, *(fit.groups or ())], suffix, stream)
 
 
+def edge_columns(names: list[str], first: Any, second: Any, numbers: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+    ends = {"source": [names[at] for at in first], "target": [names[at] for at in second]}
+    return ends | {name: values.tolist() for name, values in numbers.items()}
+
+
+def write_columns(columns: dict[str, list[Any]], names: list[str], suffix: str, stream: BinaryIO) -> None:
+    _write_table([list(columns), *zip(*columns.values(), strict=True)], names, suffix, stream)
+
+
+def _write_each(fit: Fit, each: list[dict[str, list[Any]]], suffix: str, stream: BinaryIO) -> None:
+    _write_graphs(fit, list(each[0]), [zip(*columns.values(), strict=True) for columns in each], suffix, stream)
+
+
 def write_edges(fit: Fit, suffix: str, stream: BinaryIO) -> None:
-    tables, columns = [], {}
-    for edges in fit.graphs.values():
-        columns = {"source": [fit.names[at] for at in edges.first], "target": [fit.names[at] for at in edges.second]}
-        columns |= {name: values.tolist() for name, values in (edges.measures | fit.uncertainty).items()}
-        tables.append(zip(*columns.values(), strict=True))
-    _write_graphs(fit, list(columns), tables, suffix, stream)
+    graphs = fit.graphs.values()
+    each = [edge_columns(fit.names, edges.first, edges.second, edges.measures | fit.uncertainty) for edges in graphs]
+    _write_each(fit, each, suffix, stream)
+
+
+def write_nodes(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    measures = [measures_of(centrality(precision)) for precision in (fit.precision if fit.groups else [fit.precision])]
+    each = [{"node": fit.names} | {name: values.tolist() for name, values in own.items()} for own in measures]
+    _write_each(fit, each, suffix, stream)
 
 
 def write_precision(fit: Fit, suffix: str, stream: BinaryIO) -> None:
@@ -67,7 +84,10 @@ def write_graphml(fit: Fit, suffix: str, stream: BinaryIO) -> None:
                 # The key becomes the edge's id, which GraphML wants unique in the file.
                 graph.add_edge(source, target, key=f"e{next(ids)}", graph=group, **numbers)
     else:
-        graph = export.to_networkx(fit.bootstrap or fit.precision, names=fit.names)
+        graph, edges = export.to_networkx(fit.precision, names=fit.names), fit.graphs[None]
+        for name, values in fit.uncertainty.items():
+            for first, second, value in zip(edges.first, edges.second, values.tolist(), strict=True):
+                graph.edges[fit.names[first], fit.names[second]][name] = value
     graph.graph.update(format_version=GRAPHML_VERSION, rho=fit.rho)
     nx.set_node_attributes(graph, {name: name for name in fit.names}, "label")
     nx.write_graphml(graph, stream, named_key_ids=True)
@@ -82,17 +102,23 @@ def check_room(graphs: int) -> None:
 
 
 def write_plot(fit: Fit, suffix: str, stream: BinaryIO) -> None:
+    from .. import plot
+
+    def draw(figure: Any) -> None:
+        if fit.groups:
+            plot.graphs(fit.precision, names=fit.names, titles=fit.groups, figure=figure)
+        else:
+            figure.set_size_inches(*[9 if len(fit.names) <= 100 else 12] * 2)
+            plot.graph(fit.precision, names=fit.names, ax=figure.add_axes((0, 0, 1, 1)))
+
+    write_figure(draw, suffix, stream)
+
+
+def write_figure(draw: Callable[[Any], Any], suffix: str, stream: BinaryIO) -> None:
     import matplotlib
     from matplotlib.figure import Figure
 
-    from .. import plot
-
-    side = 9 if len(fit.names) <= 100 else 12
-    figure = Figure(figsize=(side, side))
-    if fit.groups:
-        plot.graphs(fit.precision, names=fit.names, titles=fit.groups, figure=figure)
-    else:
-        plot.graph(fit.precision, names=fit.names, ax=figure.add_axes((0, 0, 1, 1)))
+    draw(figure := Figure())
     # Names stay text in an SVG, where the viewer has fonts for every script.
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         figure.savefig(stream, format=suffix[1:], dpi=130, bbox_inches="tight")

@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import __version__
 from ..data.moments import Sampled
+from ..inference.comparison import LEVEL as TEST_LEVEL
 from ..inference.resampled import LEVEL
-from ..messages import count, quoted
+from ..messages import count, listing, quoted
 from ..selection import PairSelection
 from ..solution import LatentSolution
 from .fitting import Fit, Recipe
@@ -21,13 +22,20 @@ _COUPLINGS = {"group": "the same edges", "fused": "equal edges in neighbours", "
 _TRANSFORMS = {"log": "logarithms", "clr": "centred log-ratios", "returns": "log returns"}
 
 
-def _finite(value: Any) -> float | None:
+def finite(value: Any) -> float | None:
     """JSON has no NaN and no infinity."""
     return float(value) if math.isfinite(value) else None
 
 
 def _curve(values: Iterable[float], kind: type = float) -> list[Any]:
     return [kind(value) if math.isfinite(value) else None for value in values]
+
+
+def options_record(moments: Sampled, recipe: Recipe) -> dict[str, Any]:
+    given = ("seed", "correlation", "transform", "pseudocount", "missing", "penalize_diagonal")
+    adjusted = [name for name, reason in moments.left_out.items() if reason == "covariate"]
+    record = {"left_out": moments.left_out, "standardized": recipe.standardize, "adjusted": adjusted}
+    return record | {name: getattr(recipe, name) for name in given}
 
 
 def fit_record(fit: Fit, moments: Sampled, zeros: np.ndarray | None, recipe: Recipe) -> dict[str, Any]:
@@ -55,7 +63,17 @@ def fit_record(fit: Fit, moments: Sampled, zeros: np.ndarray | None, recipe: Rec
         "coupling": recipe.coupling,
         "strength": fit.strength,
     }
-    solution = fit.solution
+    stability = fit.stability and {
+        name: getattr(fit.stability, name) for name in ("resamples", "failures", "coefficients")
+    }
+    tests = fit.tests and {
+        "rho": fit.tests.rho,
+        "samples": fit.tests.n_samples,
+        "level": TEST_LEVEL,
+        "discoveries": int(np.triu(fit.tests.q_values <= TEST_LEVEL).sum()),
+        "in_graph": int((fit.uncertainty["q_value"] <= TEST_LEVEL).sum()),
+    }
+    solution: Any = fit.solution
     latent = {"rank": int(solution.rank), "mu": float(solution.mu)} if isinstance(solution, LatentSolution) else None
     return {
         "format_version": FORMAT_VERSION,
@@ -63,28 +81,26 @@ def fit_record(fit: Fit, moments: Sampled, zeros: np.ndarray | None, recipe: Rec
         "samples": moments.samples,
         "variables": len(fit.names),
         "names": fit.names,
-        "left_out": moments.left_out,
         "known_zeros": 0 if zeros is None else int(np.triu(zeros).sum()),
         "rho": fit.rho,
         "selection": selection,
         "bootstrap": bootstrap,
         "joint": joint,
         "latent": latent,
-        "seed": recipe.seed,
-        "correlation": recipe.correlation,
-        "transform": recipe.transform,
-        "pseudocount": recipe.pseudocount,
-        "missing": recipe.missing,
-        "standardized": recipe.standardize,
-        "penalize_diagonal": recipe.penalize_diagonal,
-        "edges": int(
-            np.count_nonzero(np.triu(fit.precision, 1).reshape(-1, len(fit.names), len(fit.names)).any(axis=0))
+        "stability": stability,
+        "edge_tests": tests,
+        "degree": recipe.degree,
+        **options_record(moments, recipe),
+        "edges": len(
+            np.unique(
+                np.concatenate([own.first * np.int64(len(fit.names)) + own.second for own in fit.graphs.values()])
+            )
         ),
         "status": fit.status.name,
         "converged": bool(fit.solution.converged),
-        "objective": _finite(float(fit.solution.objective)),
-        "gap": _finite(float(fit.solution.gap)),
-        "steps": int(fit.solution.steps),
+        "objective": finite(float(fit.solution.objective)),
+        "gap": finite(float(fit.solution.gap)),
+        "steps": int(solution.steps),
     }
 
 
@@ -92,7 +108,8 @@ def _strongest(fit: Fit) -> list[str]:
     edges, spread = fit.graphs[None], fit.uncertainty
     return [
         f"{edges.partial_correlation[edge]:+.3f}  {fit.names[edges.first[edge]]} -- {fit.names[edges.second[edge]]}"
-        + (f"  [{spread['lower'][edge]:+.3f}, {spread['upper'][edge]:+.3f}]" if spread else "")
+        + (f"  [{spread['lower'][edge]:+.3f}, {spread['upper'][edge]:+.3f}]" if "lower" in spread else "")
+        + (f"  q = {spread['q_value'][edge]:.2g}" if "q_value" in spread else "")
         for edge in range(min(len(edges.first), STRONGEST))
     ]
 
@@ -110,7 +127,9 @@ def as_text(record: dict[str, Any], fit: Fit) -> str:
     units = "standardised" if record["standardized"] else "not standardised"
     units = units if record["correlation"] == "pearson" else f"{record['correlation']} correlations"
     transform = f", as {_TRANSFORMS[record['transform']]}" if record["transform"] else ""
-    how, joint, latent = "given", record["joint"], record["latent"]
+    transform += f", adjusted for {listing(record['adjusted'])}" if record["adjusted"] else ""
+    how = "given" if record["degree"] is None else f"found for {record['degree']:g} edges a variable"
+    joint, latent = record["joint"], record["latent"]
     if selection:
         criterion = _CRITERIA.get(selection["criterion"]) or f"EBIC (gamma {selection['gamma']:g})"
         how = f"chosen by {criterion} among {len(selection['rhos'])}"
@@ -131,9 +150,22 @@ def as_text(record: dict[str, Any], fit: Fit) -> str:
             f"{count(boot.resamples, 'resample')}, {boot.failures:,} failed; {LEVEL:.0%} intervals in brackets"
             for boot in filter(None, [fit.bootstrap])
         ],
+        "stability": [
+            f"{coefficient:.2f}  {name.replace('_', ' ')}"
+            for name, coefficient in (fit.stability.coefficients if fit.stability else {}).items()
+        ],
+        "tests": [
+            f"{count(tests['discoveries'], 'pair')} at a false discovery rate of {TEST_LEVEL:.0%}, "
+            f"{tests['in_graph']:,} of them in the graph"
+            for tests in filter(None, [record["edge_tests"]])
+        ],
         "strongest": [] if joint else _strongest(fit),
         "wrote": list(record["outputs"].values()),
     }
+    return titled(lines)
+
+
+def titled(lines: dict[str, list[str]]) -> str:
     return "\n".join(
         f"{'' if place else title:<12} {line}" for title, group in lines.items() for place, line in enumerate(group)
     )

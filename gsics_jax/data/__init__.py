@@ -2,7 +2,8 @@
 
 from ..messages import DataWarning
 from .correlations import correlation
+from .covariates import adjust
 from .frames import read_matrix, read_table
 from .transforms import clr
 
-__all__ = ["DataWarning", "clr", "correlation", "read_matrix", "read_table"]
+__all__ = ["DataWarning", "adjust", "clr", "correlation", "read_matrix", "read_table"]

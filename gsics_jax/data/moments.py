@@ -3,13 +3,15 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..io.table import Table
+from ..io.layout import Column
+from ..io.table import Table, named_in
 from ..messages import BadInput, Doubt, count, listing, named, option, quoted
-from . import polychoric, tables, transforms
+from . import covariates, polychoric, tables, transforms
 from .checks import Checked, doubts
 from .correlations import Method, standardized
 
@@ -19,7 +21,8 @@ class Sampled:
     """The covariance is held in two parts, since its entries can overflow where these do not."""
 
     names: list[str]
-    correlation: Float[np.ndarray, "p p"]
+    correlation: Float[np.ndarray, "p p"] | None
+    """None for a table that is too wide for it."""
     deviations: Float[np.ndarray, " p"]
     samples: int | None
     left_out: dict[str, str]
@@ -30,9 +33,22 @@ class Sampled:
     method: str = "pearson"
     """The correlation that was really taken."""
 
+    fitted: int = 0
+    """The degrees of freedom that covariates have taken."""
+
+    @property
+    def freedom(self) -> int:
+        """The samples that the criteria and the tests count."""
+        return (self.samples or 0) - self.fitted
+
+    @property
+    def table(self) -> tables.Labelled:
+        return tables.Labelled(np.asarray(self.values), self.names, self.fitted)
+
     def matrix(self, standardize: bool) -> Float[np.ndarray, "*groups p p"]:
         if self.parts:
             return np.stack([part.matrix(standardize) for part in self.parts.values()])
+        assert self.correlation is not None
         if standardize:
             return self.correlation
         if (is_extreme := abs(np.log10(self.deviations)) > 150).any():
@@ -60,7 +76,10 @@ def of_samples(
     method: str = "pearson",
     transform: str | None = None,
     pseudocount: float | None = None,
+    adjust: Sequence[str] = (),
+    is_wide: bool = False,
 ) -> Sampled:
+    _set_covariates_aside(table, adjust, missing, notes)
     _check_size(table)
     _settle_missing_groups(table, missing, notes)
     table.leave_out(np.flatnonzero(np.isnan(table.values).all(axis=0)), "empty", notes)
@@ -71,6 +90,7 @@ def of_samples(
         _transform(table, transform, pseudocount, missing, notes)
     _settle_missing(table, missing, notes)
     _leave_out_constants(table, notes)
+    fitted = _adjust(table) if adjust else {}
     values = table.values
     settled = Method.of(method, values)
     if settled.is_ordinal.any() and len(continuous := np.flatnonzero(~settled.is_ordinal)):
@@ -78,14 +98,14 @@ def of_samples(
             f"Taken as continuous, since an ordinal column has whole numbers and at most {polychoric.MOST_LEVELS} "
             f"levels: {named(continuous, table.names)}."
         )
-    correlation, samples = settled.whole(values, table.names), tables.sample_count(values)
+    correlation, samples = None if is_wide else settled.whole(values, table.names), tables.sample_count(values)
     if np.isnan(values).any():
         pairs = tables.pair_counts(values)
         notes.append(
             f"Each correlation uses the rows that have both values: from {pairs.min():,.0f} to {pairs.max():,.0f}. "
             f"Their mean, {samples:,}, stands for the number of samples."
         )
-    parts = None if table.groups is None else _of_groups(table, table.groups, settled)
+    parts = None if table.groups is None else _of_groups(table, table.groups, settled, fitted)
     groups = np.array(table.groups or [""] * len(values))
     for group in parts or [""]:
         found = doubts(Checked(values[groups == group], table.names, settled.is_ordinal, transform == "log"))
@@ -94,10 +114,43 @@ def of_samples(
         standardized(values)[1],
         "pearson" if method == "polychoric" and not settled.is_ordinal.any() else method,
     )
-    return Sampled(table.names, correlation, deviations, samples, table.left_out, values, parts, method)
+    return Sampled(
+        table.names, correlation, deviations, samples, table.left_out, values, parts, method, sum(fitted.values())
+    )
 
 
-def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str, Sampled]:
+def _set_covariates_aside(table: Table, asked: Sequence[str], missing: str | None, notes: list[str]) -> None:
+    texts = {column.name: column for column in table.labels}
+    for name in sorted(named_in(asked, [*table.names, *texts], "adjust")):
+        if name in table.names:
+            values = table.values[:, table.names.index(name)]
+            table.covariates.append(Column(name, tuple(values.tolist()), False))
+            table.leave_out([table.names.index(name)], "covariate", [])
+            if 2 < len(set(values[~np.isnan(values)])) <= polychoric.MOST_LEVELS:
+                notes.append(
+                    f"The covariate {quoted(name)} counts as a number. If it codes categories, write them as words."
+                )
+        else:
+            cells: Any = tuple(np.nan if cell in ("", "NA", "NaN", "nan") else cell for cell in texts[name].cells)
+            table.covariates.append(texts[name]._replace(cells=cells))
+            table.left_out[name] = "covariate"
+            notes[:] = [note for note in notes if not note.startswith(f"Left out the text column {quoted(name)}")]
+        if blank := [row for row, cell in enumerate(table.covariates[-1].cells) if cell != cell]:
+            _leave_out_rows(table, blank, f"The covariate {quoted(name)}", quoted(name), missing, notes)
+
+
+def _adjust(table: Table) -> dict[str, int]:
+    """Within each group. Returns the degrees of freedom that each loses."""
+    groups, fitted = np.array(table.groups or [""] * len(table.rows)), {}
+    for group in dict.fromkeys(groups.tolist()):
+        rows = np.flatnonzero(groups == group)
+        own = {column.name: [column.cells[row] for row in rows] for column in table.covariates}
+        design = covariates.design_of(own, len(rows))
+        table.values[rows], fitted[group] = covariates.residuals(table.values[rows], design, table.names)
+    return fitted
+
+
+def _of_groups(table: Table, groups: Sequence[str], method: Method, fitted: dict[str, int]) -> dict[str, Sampled]:
     """In ascending order if they are all numbers, and otherwise in that of their first rows."""
     order, parts = list(dict.fromkeys(groups)), {}
     with contextlib.suppress(ValueError):
@@ -115,7 +168,14 @@ def _of_groups(table: Table, groups: Sequence[str], method: Method) -> dict[str,
             correlation = method.whole(values, table.names)
         except BadInput as error:
             raise BadInput(f"In group {quoted(group)}: {error}") from None
-        parts[group] = Sampled(table.names, correlation, standardized(values)[1], tables.sample_count(values), {})
+        parts[group] = Sampled(
+            table.names,
+            correlation,
+            standardized(values)[1],
+            tables.sample_count(values),
+            {},
+            fitted=fitted.get(group, 0),
+        )
     return parts
 
 
@@ -169,14 +229,19 @@ def _take_returns(table: Table, notes: list[str]) -> None:
 
 
 def _settle_missing_groups(table: Table, missing: str | None, notes: list[str]) -> None:
-    if not (blank := [row for row, group in enumerate(table.groups or ()) if not group]):
-        return
+    if blank := [row for row, group in enumerate(table.groups or ()) if not group]:
+        _leave_out_rows(table, blank, option("by"), "group", missing, notes)
+
+
+def _leave_out_rows(
+    table: Table, blank: list[int], subject: str, what: str, missing: str | None, notes: list[str]
+) -> None:
     if missing is None:
         raise BadInput(
-            f"{option('by')} is missing for {count(len(blank), 'sample')}, the first in {table.sample(blank[0])}. "
+            f"{subject} is missing for {count(len(blank), 'sample')}, the first in {table.sample(blank[0])}. "
             f"Fill it in, or leave them out with {option('missing', 'listwise')}."
         )
-    notes.append(f"Left out {count(len(blank), 'row')} with no group: {listing(table.rows[row] for row in blank)}.")
+    notes.append(f"Left out {count(len(blank), 'row')} with no {what}: {listing(table.rows[row] for row in blank)}.")
     table.keep_rows(~np.isin(np.arange(len(table.rows)), blank))
     _check_size(table)
 

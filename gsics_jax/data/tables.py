@@ -21,6 +21,8 @@ class Labelled:
 
     values: np.ndarray
     columns: list[Any]
+    fitted: int = 0
+    """The degrees of freedom that covariates have taken."""
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.values, dtype, copy=copy)
@@ -28,6 +30,10 @@ class Labelled:
 
 def names_of(table: Any) -> list[Any] | None:
     return list(table.columns) if hasattr(table, "columns") else None
+
+
+def fitted_of(table: Any) -> int:
+    return table.fitted if isinstance(table, Labelled) else 0
 
 
 def _is_pandas(table: Any) -> bool:

@@ -1,33 +1,15 @@
 """The bootstrap: the whole estimate again, on rows drawn with replacement."""
 
-import contextlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
 from .._types import GridLike, MaskLike, MatrixLike, PenaltyLike, Seed, TableLike
-from ..api import dispatch, inputs
-from ..api.progress import progress_bar
-from ..api.request import Options
-from ..data import tables
-from ..linalg import placement
-from ..messages import terms, warn
-from ..selection import checks, criteria, samples
-from ..selection.choice import NoChoice, Search, Selection, SelectionWarning, grid_of
-from ..selection.family import WALK_OPTIONS, RhoFamily
-from ..selection.samples import Samples
-from ..solution import Solution
+from ..selection import checks
+from . import pairs
 from .resampled import Bootstrap
-
-Estimate = tuple[float, np.ndarray]
-"""The chosen rho and its precision matrix."""
-
-SHARE_SKIPPED = 0.93
-"""Of the penalties that all the data rule out. The margin spares nearly every resample a second walk."""
-_REMEDY = "A larger rho helps if their matrices are indefinite or singular. Otherwise raise {.max_steps}."
+from .resampling import Estimate, Procedure
 
 
 def bootstrap(
@@ -83,137 +65,32 @@ def bootstrap(
         [1. 1.]
     """
     resamples = checks.whole_number(resamples, "resamples", 1)
-    if not isinstance(select, str) or select not in ("ebic", "cv", "stars"):
-        raise ValueError(f"select must be 'ebic', 'cv' or 'stars', but got {select!r}.")
-    if rho is not None and (rhos is not None or select != "ebic"):
-        raise ValueError("rhos and select guide the choice of rho, so they do not go with a given rho.")
-    if rho is not None and (given_rho := inputs.as_array(rho, "rho")).ndim:
-        if weights is not None or given_rho.ndim != 2:
-            raise ValueError("rho must be a number, or a p x p matrix without weights. For a grid, pass rhos=.")
-        rho, weights = 1.0, cast(MatrixLike, rho)
-    given = Options.of("bootstrap", options, WALK_OPTIONS, zeros=zeros)
-    whole, family = criteria.from_table(table, method, missing, standardize, weights, given)
-    if rho is None:
-        recipe = _Recipe(select, rhos, gamma)
-        search = Search(family, grid_of(family, rhos), progress)
-        scored = criteria.scored_for(search) if select == "ebic" else None
-        selection = search.report(recipe.choose(search, whole, scored, recipe.parts(np.arange(len(whole)), seed)))
-        rho, solution = selection.rho, selection.solution
-        if select == "ebic":
-            recipe = recipe._replace(skipped=int(SHARE_SKIPPED * recipe.ruled_out(selection, whole).sum()))
-    else:
-        rho = float(inputs.scalar(rho, "rho", float))
-        recipe, solution = _Recipe(select, [rho], gamma), dispatch.answer(family.request_at(rho))
+    choice = {"select": select, "rhos": rhos, "gamma": gamma, "weights": weights, "zeros": zeros, "progress": progress}
+    procedure = Procedure.of(
+        "bootstrap", table, rho, method=method, missing=missing, standardize=standardize, **choice, **options
+    )
+    (chosen, solution), (count, size) = procedure.fit(seed), procedure.whole.values.shape
+    penalties, strengths, edges, values = [], [], [], []
 
-    # In float32, small penalties would fail now and then, and that would bias the choice.
-    with jax.enable_x64(True):
-        family = RhoFamily.of(np.asarray(family.cov, float), weights, given, table)
-        estimates = recipe.estimates(whole, family, resamples, np.random.default_rng(seed))
-        shown = progress_bar(estimates, description="resamples", total=resamples, show=progress)
-        result = _gathered(shown, solution, rho)
-    messages = list(whole.repairs.accounts("resample", whole.names))
-    if result.failures:
-        messages.append(
-            f"{result.failures:,} of {resamples:,} resamples did not converge, and are left out. "
-            + _REMEDY.format(terms())
-        )
-    for message in messages:
-        warn(message, SelectionWarning)
-    return result
-
-
-def _sample_count(table: Samples) -> float:
-    return len(table) if table.is_plain else max(tables.sample_count(table.values), 1)
-
-
-class _Recipe(NamedTuple):
-    """How rho is chosen. A given rho is a grid of one point."""
-
-    select: str
-    rhos: Any
-    gamma: float
-    skipped: int = 0
-    """How many of the largest penalties a resample's EBIC is likely to rule out."""
-
-    def ruled_out(self, selection: Selection, table: Samples) -> np.ndarray:
-        """The points whose misfit alone exceeds the least EBIC. It grows with rho, so no larger rho can win either."""
-        cost = criteria.edge_cost(_sample_count(table), table.values.shape[1], self.gamma)
-        return selection.scores - cost * selection.edges > selection.scores[selection.index]
-
-    def parts(self, origins: np.ndarray, seed: Any) -> Any:
-        """The criterion's folds or subsamples, for rows that are copies of `origins`. None if there are too few."""
-        if self.select != "cv":
-            return samples.subsamples(criteria.SUBSAMPLES, None, len(origins), seed) if self.select == "stars" else []
-        # The copies of a row share a fold, or the test rows would be in the training set.
-        distinct = np.unique(origins)
-        if len(distinct) < criteria.FOLDS * samples.FEWEST_TO_RANK and len(distinct) < len(origins):
-            return None
-        folds = samples.folds(criteria.FOLDS, len(distinct), seed)
-        return [tuple(np.flatnonzero(np.isin(origins, distinct[rows])) for rows in fold) for fold in folds]
-
-    def choose(self, search: Search, table: Samples, scored: Any, parts: Any) -> Selection:
-        if parts is None:
-            raise NoChoice
-        if self.select == "ebic":
-            return search.selection("ebic", criteria.by_ebic(search, scored, _sample_count(table), self.gamma))
-        if self.select == "stars":
-            return criteria.by_stars(search, table, parts, criteria.THRESHOLD)
-        return criteria.by_cv(search, table, parts)
-
-    def estimates(
-        self, whole: Samples, family: RhoFamily, count: int, generator: np.random.Generator
-    ) -> Iterator[Estimate | None]:
-        """None for a resample that failed."""
-        is_chosen = self.select == "ebic" and not (np.ndim(self.rhos) and len(self.rhos) == 1)
-
-        def draw() -> tuple[np.ndarray, Any]:
-            rows = generator.integers(len(whole), size=len(whole))
-            return rows, self.parts(rows, generator)
-
-        def estimate(drawn: tuple[np.ndarray, Any]) -> Estimate | None:
-            table = whole.only(drawn[0])
-            own = family.with_cov(table.part())
-            scored = table.definite(own.cov) if is_chosen else own.cov
-            grid = -np.sort(-np.asarray(grid_of(own, self.rhos)))
-            # On a clipped matrix the misfit need not be monotone.
-            for start in (self.skipped, 0) if self.skipped and scored is own.cov else (0,):
-                with contextlib.suppress(NoChoice):
-                    selection = self.choose(Search(own, grid[start:], False), table, scored, drawn[1])
-                    if not start or self.ruled_out(selection, table).any():
-                        return selection.rho, np.asarray(selection.solution.precision)
-            return None
-
-        return placement.ordered_map(estimate, (draw() for _ in range(count)), family.walks_at_once)
-
-
-def _gathered(estimates: Any, solution: Solution, rho: float) -> Bootstrap:
-    """Only the edges of each resample are kept."""
-    size = len(solution.precision)
-    is_upper, failures = ~np.tri(size, dtype=bool), 0
-    rhos, strengths, pairs, values = [], [], [], []
-    for estimate in estimates:
-        if estimate is None:
-            failures += 1
-            continue
-        root = np.sqrt(np.diag(estimate[1]), dtype=float)
-        partial = -estimate[1] / root / root[:, None]
-        np.fill_diagonal(partial, 0)
-        upper = partial[is_upper]
-        rhos.append(estimate[0])
+    def collect(_: int, estimates: list[Estimate]) -> None:
+        """Only the edges are kept."""
+        upper = pairs.upper(partial := estimates[0].partial_correlation)
+        penalties.append(estimates[0].rho)
         strengths.append(abs(partial).sum(axis=1))
-        pairs.append(np.flatnonzero(upper))
-        values.append(upper[pairs[-1]])
-    if not rhos:
-        raise NoChoice(f"None of the {failures:,} resamples gave a converged estimate. {_REMEDY.format(terms())}")
-    starts = np.cumsum([0, *map(len, pairs)])
-    shape = (len(rhos), size * (size - 1) // 2)
-    draws = scipy.sparse.csr_array((np.concatenate(values), np.concatenate(pairs), starts), shape=shape)
+        edges.append(np.flatnonzero(upper))
+        values.append(upper[edges[-1]])
+
+    failures = procedure.repeat(
+        "resample", resamples, seed, lambda _, generator: [generator.integers(count, size=count)], collect
+    )
+    starts, shape = np.cumsum([0, *map(len, edges)]), (len(edges), size * (size - 1) // 2)
+    draws = scipy.sparse.csr_array((np.concatenate(values), np.concatenate(edges), starts), shape=shape)
     return Bootstrap(
         solution=solution,
-        rho=rho,
-        resamples=len(rhos) + failures,
+        rho=chosen,
+        resamples=resamples,
         failures=failures,
-        rhos=np.array(rhos),
+        rhos=np.array(penalties),
         partial_correlations=draws.tocsc(),
         strengths=np.array(strengths),
     )

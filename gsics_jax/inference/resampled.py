@@ -9,12 +9,11 @@ from jaxtyping import Float, Int
 
 from ..data.edges import Edges
 from ..solution import Solution
+from .pairs import Square, square
 
 LEVEL = 0.95
 _ENTRIES_AT_ONCE = 250_000
 """The most that is made dense to take quantiles."""
-
-Square = Float[np.ndarray, "p p"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -52,14 +51,14 @@ class Bootstrap:
     @property
     def inclusion(self) -> Square:
         """The share of the resamples that hold each edge, with ones on the diagonal."""
-        return _square(np.diff(self.partial_correlations.indptr) / len(self.rhos), self.strengths.shape[1])
+        return square(np.diff(self.partial_correlations.indptr) / len(self.rhos), self.strengths.shape[1])
 
     def interval(self, level: float = LEVEL) -> tuple[Square, Square]:
         """The lower and upper quantiles of each partial correlation, zeros included, with ones on the diagonal."""
         seen = np.flatnonzero(np.diff(self.partial_correlations.indptr))
         ends = np.zeros((2, self.partial_correlations.shape[1]))
         ends[:, seen] = _quantiles(self.partial_correlations, seen, level)
-        return _square(ends[0], self.strengths.shape[1]), _square(ends[1], self.strengths.shape[1])
+        return square(ends[0], self.strengths.shape[1]), square(ends[1], self.strengths.shape[1])
 
     def strength_interval(self, level: float = LEVEL) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
         """The lower and upper quantiles of each node's strength."""
@@ -80,12 +79,6 @@ def _tails(level: float) -> tuple[float, float]:
 def _quantiles(draws: Any, pairs: Int[np.ndarray, " pairs"], level: float) -> Float[np.ndarray, "2 pairs"]:
     tails, parts = _tails(level), np.array_split(pairs, len(pairs) * draws.shape[0] // _ENTRIES_AT_ONCE + 1)
     return np.hstack([np.quantile(draws[:, part].toarray(), tails, axis=0) for part in parts])
-
-
-def _square(of_pairs: Float[np.ndarray, " pairs"], size: int) -> Square:
-    matrix, is_upper = np.eye(size), ~np.tri(size, dtype=bool)
-    matrix[is_upper] = matrix.T[is_upper] = of_pairs
-    return matrix
 
 
 def uncertainty_of(result: Bootstrap, edges: Edges, level: float = LEVEL) -> dict[str, Float[np.ndarray, " edges"]]:

@@ -30,6 +30,9 @@ class Table:
     value_labels: dict[str, dict[float, str]] = dataclasses.field(default_factory=dict)
     """What the codes of a variable stand for."""
 
+    covariates: list[Column] = dataclasses.field(default_factory=list)
+    """The columns that are to be regressed out. Numbers are held as floats."""
+
     @property
     def dates(self) -> Column | None:
         return next((column for column in self.labels if self.left_out.get(column.name) == "date"), None)
@@ -61,7 +64,10 @@ class Table:
     def keep_rows(self, is_kept: Bool[np.ndarray, " n"]) -> None:
         kept = np.flatnonzero(is_kept).tolist()
         self.values, self.rows = self.values[kept], [self.rows[row] for row in kept]
-        self.labels = [column._replace(cells=tuple(column.cells[row] for row in kept)) for column in self.labels]
+        self.labels, self.covariates = (
+            [column._replace(cells=tuple(column.cells[row] for row in kept)) for column in columns]
+            for columns in (self.labels, self.covariates)
+        )
         self.groups = self.groups and [self.groups[row] for row in kept]
 
     def leave_out(self, columns: Iterable[int], reason: str, notes: list[str]) -> None:
@@ -102,24 +108,29 @@ def suggestion(name: str, names: Iterable[str], likeness: float = 0.6) -> str:
     return f" Did you mean {' or '.join(quoted(by_lower[match]) for match in close)}?" if close else ""
 
 
+def named_in(entries: Iterable[str], names: list[str], keyword: str) -> set[str]:
+    """From names, lists and spans. A name that holds a comma or a colon wins over what it looks like."""
+    known, found = set(names), set()
+    for entry in entries:
+        for part in [entry] if entry in known else map(str.strip, entry.split(",")):
+            ends = [part] if part in known else list(map(str.strip, part.split(":", 1)))
+            _require(ends, names, keyword)
+            places = [names.index(end) for end in ends]
+            found.update(names[min(places) : max(places) + 1])
+    return found
+
+
+def _require(asked: Iterable[str], names: list[str], keyword: str) -> None:
+    for name in asked:
+        if name not in names:
+            raise BadInput(
+                f"{option(keyword)} names {quoted(name)}, but there is no such column.{suggestion(name, names)}"
+            )
+
+
 def unwanted(names: list[str], reading: Reading) -> set[str]:
     """The columns that are dropped, or are not among those asked for."""
-    known = set(names)
-
-    def checked(keyword: str, asked: Iterable[str]) -> Iterable[str]:
-        for name in asked:
-            if name not in known:
-                raise BadInput(
-                    f"{option(keyword)} names {quoted(name)}, but there is no such column.{suggestion(name, names)}"
-                )
-            yield name
-
-    list(checked("by", [] if reading.by is None else [reading.by]))
-    # A name that holds a comma or a colon wins over the list or the span that it looks like.
-    wanted = set()
-    for entry in reading.columns:
-        for part in [entry] if entry in known else map(str.strip, entry.split(",")):
-            ends = checked("columns", [part] if part in known else map(str.strip, part.split(":", 1)))
-            places = [names.index(end) for end in ends]
-            wanted.update(names[min(places) : max(places) + 1])
-    return set(checked("drop", reading.drop)) | (known - wanted if reading.columns else set())
+    _require([] if reading.by is None else [reading.by], names, "by")
+    wanted = named_in(reading.columns, names, "columns") if reading.columns else set(names)
+    _require(reading.drop, names, "drop")
+    return set(reading.drop) | (set(names) - wanted)

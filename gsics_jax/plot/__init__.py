@@ -4,8 +4,9 @@ from ..messages import extra
 
 with extra("plot"):
     from .curves import path, selection
+    from .inference import centrality, comparison, stability
     from .intervals import intervals
     from .matrix import pattern
     from .network import graph, graphs
 
-__all__ = ["graph", "graphs", "intervals", "path", "pattern", "selection"]
+__all__ = ["centrality", "comparison", "graph", "graphs", "intervals", "path", "pattern", "selection", "stability"]

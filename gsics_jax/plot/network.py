@@ -95,23 +95,22 @@ def graphs(
     each = edges_of_each(solution, names, titles)
     if len(each) > MOST_PANELS:
         raise ValueError(f"There are {len(each)} graphs, but a picture has room for {MOST_PANELS}.")
-    union = _union(list(each.values()))
+    return panels([(style.label(title), edges) for title, edges in each.items()], groups, positions, figure)
+
+
+def panels(each: list[tuple[str, Edges]], groups: Any, positions: Any, figure: Figure | None) -> list[Axes]:
+    union = _union([edges for _, edges in each])
     layout, colours = _layout(union, positions), _node_colours(groups, len(union.names))
     rows = -(-len(each) // max(MOST_IN_ROW, round(len(each) ** 0.5)))
     columns, side = -(-len(each) // rows), 6 if len(union.names) <= MOST_ON_CIRCLE else 8
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure()
-    figure.set_size_inches(side * columns, 1.25 * side * rows)
-    panels = []
-    for place, (title, edges) in enumerate(each.items()):
+    figure, drawn = style.figure(figure, (side * columns, 1.25 * side * rows)), []
+    for place, (title, edges) in enumerate(each):
         row, column = divmod(place, columns)
         # Each cell has room for the legend below, and for the title above.
         ax = figure.add_axes(((column + 0.02) / columns, 1 - (row + 0.85) / rows, 0.96 / columns, 0.77 / rows))
-        ax.set_title(style.label(title), **style.LITERAL)
-        panels.append(_draw(ax, edges, layout, colours, abs(union.partial_correlation).max(initial=0)))
-    return panels
+        ax.set_title(title, **style.LITERAL)
+        drawn.append(_draw(ax, edges, layout, colours, abs(union.partial_correlation).max(initial=0)))
+    return drawn
 
 
 def _union(each: list[Edges]) -> Edges:

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 # Blue and vermilion stay apart under the common kinds of colour blindness.
 POSITIVE, NEGATIVE, NEUTRAL, INK = "#0072b2", "#d55e00", "#c8c8c8", "#222222"
@@ -20,6 +21,15 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="compressed")[1]
+
+
+def figure(given: Figure | None, size: tuple[float, float]) -> Figure:
+    if given is None:
+        import matplotlib.pyplot as plt
+
+        given = plt.figure()
+    given.set_size_inches(*size)
+    return given
 
 
 def label(name: Hashable) -> str:

@@ -94,6 +94,8 @@ class Samples:
     is_plain: bool
     """Whether the matrices are plain sample covariances, which cannot be indefinite."""
     repairs: Repairs = dataclasses.field(default_factory=Repairs)
+    free_share: float = 1.0
+    """Of the degrees of freedom, what covariates have left."""
 
     @classmethod
     def of(cls, data: Any, method: str = "pearson", missing: str | None = None, standardize: bool = False) -> "Samples":
@@ -103,7 +105,7 @@ class Samples:
             raise ValueError("data is symmetric, like a covariance matrix. Pass the samples, or use gs.select_ebic.")
         table = cls.from_values(values[tables.usable_rows(values, names, missing)], names, method, standardize)
         warn_of_doubts(table.values, names, table.method.is_ordinal)
-        return table
+        return dataclasses.replace(table, free_share=1 - tables.fitted_of(data) / len(table))
 
     @classmethod
     def from_values(

@@ -3,24 +3,20 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._types import TableLike
-from ..api import blocks, failures, inputs, memory, split
-from ..api.progress import progress_bar
-from ..api.request import Options, parse
-from ..data.checks import warn_of_doubts
-from ..data.tables import names_of
-from ..linalg import placement
-from ..linalg.basic import Scalar, entrywise, epsilon, matmul
-from ..messages import warn
-from ..solution import ConvergenceWarning, Status, distinct_names
+from ..api import blocks, inputs
+from ..api.request import Options
+from ..messages import BadInput, warn
+from ..selection import SelectionWarning
+from ..solution import ConvergenceWarning, Status
+from . import degree as by_degree
+from .problem import Solved, WideProblem
 
-TILE = 1024
-"""The variables compared at once: large enough for a quick product, and 8 MB."""
+OPTIONS = ("penalize_diagonal", "bounds", "tol", "max_steps")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,6 +30,8 @@ class SparseSolution:
         status: How the solve ended.
         labels: The block of each variable.
         names: The variables' names, if the data were a frame whose columns are distinct.
+        rho: The penalty, given or found.
+        steps: Those of the slowest block.
 
     Examples:
         >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
@@ -47,6 +45,8 @@ class SparseSolution:
     status: Status
     labels: blocks.Labels
     names: list[Any] | None = None
+    rho: float | None = None
+    steps: int | None = None
 
     @property
     def converged(self) -> bool:
@@ -61,60 +61,20 @@ class SparseSolution:
         )
 
 
-def _scaled_columns(data: Any, standardize: bool) -> Float[np.ndarray, "p n"]:
-    """The rows whose inner products are the covariances."""
-    table = np.asarray(inputs.as_array(data, "data"))
-    if table.ndim != 2 or not table.size:
-        raise ValueError(f"data must be a table of samples by variables, but its shape is {table.shape}.")
-    if not np.isfinite(table).all():
-        row, column = np.argwhere(~np.isfinite(table))[0]
-        raise ValueError(f"data[{row}, {column}] is {table[row, column]}. Drop or fill in missing values first.")
-    warn_of_doubts(np.asarray(table, float), names_of(data))
-    columns = np.array(table.T, dtype=float, order="C")
-    columns -= columns[:, :1].copy()
-    columns -= columns.mean(axis=1, keepdims=True)
-    lengths = np.linalg.norm(columns, axis=1, keepdims=True) if standardize else np.sqrt(len(table))
-    if standardize and not lengths.all():
-        raise ValueError(f"Variable {lengths.argmin()} is constant, so it cannot be standardised. Remove it.")
-    columns /= lengths
-    return columns.astype(inputs.working_dtype(table), copy=False)
-
-
-@placement.jit_unless_concrete
-def _tile_links(rows: Float[Array, "t n"], columns: Float[Array, "t n"], rho: Scalar) -> Bool[Array, "t t"]:
-    """Errs towards a link by the product's rounding, since a block that is too large is still exact."""
-    left, right = ((side * side).sum(axis=1) ** 0.5 for side in (rows, columns))
-    error = 4 * rows.shape[1] ** 0.5 * epsilon(rows) * left
-    return entrywise(
-        lambda cov, error, right: abs(cov) + error * right > rho,
-        matmul(rows, columns.T),
-        error[:, None],
-        right[None, :],
-    )
-
-
-def _label(columns: Float[np.ndarray, "p n"], rho: Any, progress: bool | None) -> blocks.Labels:
-    size = len(columns)
-    width = min(TILE, size)
-    starts = range(0, size, width)
-    tiles = [
-        jax.device_put(np.pad(tile := columns[at : at + width], ((0, width - len(tile)), (0, 0)))) for at in starts
-    ]
-    labels = np.arange(size)
-    pairs = [(first, second) for first in range(len(tiles)) for second in range(first + 1)]
-    for first, second in progress_bar(pairs, description="Finding blocks", show=progress):
-        is_linked = np.asarray(_tile_links(tiles[first], tiles[second], rho))
-        rows, others = np.divmod(np.flatnonzero(is_linked), width)
-        if len(rows):
-            labels = blocks.components(labels[starts[first] + rows], labels[starts[second] + others], size)[labels]
-            memory.check_fits(int(np.bincount(labels).max()), columns.dtype, memory.LEAST_MATRICES)
-    return np.unique(labels, return_inverse=True)[1]
+def delivered(problem: WideProblem, rho: float, solved: Solved) -> SparseSolution:
+    """The blocks of a solution are the components of its graph."""
+    numbers, labels = solved.numbers, csgraph.connected_components(solved.precision, directed=False)[1].astype(int)
+    if numbers.status != Status.CONVERGED:
+        warn(problem.explain(solved), ConvergenceWarning)
+    objective, gap, status = float(numbers.objective), float(numbers.gap), Status(int(numbers.status))
+    return SparseSolution(solved.precision, objective, gap, status, labels, problem.names, rho, int(numbers.steps))
 
 
 def solve_sparse(
     data: TableLike,
-    rho: float,
+    rho: float | None = None,
     *,
+    degree: float | None = None,
     standardize: bool = False,
     penalize_diagonal: bool = False,
     bounds: tuple[float, float] | None = None,
@@ -124,11 +84,12 @@ def solve_sparse(
 ) -> SparseSolution:
     """Solve for the covariance of a wide table without ever holding a p x p matrix. Not differentiable.
 
-    Memory goes with the table and the square of the largest block, so `rho` must be large enough to split the problem.
+    On a CPU it needs about 6 bytes for each entry of the largest connected block, beside the table.
 
     Args:
         data: Samples by variables.
         rho: A scalar penalty.
+        degree: In place of `rho`, the mean number of edges that a variable is to have. A few solves find it within 3%.
         standardize: Use the correlations, not the maximum-likelihood covariances.
         penalize_diagonal: As in `solve`.
         bounds: As in `solve`.
@@ -141,56 +102,26 @@ def solve_sparse(
 
     Raises:
         ValueError: If the input is invalid or the problem has no solution.
-        MemoryError: As soon as one block grows too large for memory.
+        MemoryError: If a block is too large for memory. The message names a `rho` that fits.
 
     Examples:
         >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
         >>> gs.solve_sparse(table, 0.75, standardize=True).precision.nnz
         11
     """
-    columns = _scaled_columns(data, standardize)
-    size, dtype = len(columns), columns.dtype
+    if (rho is None) == (degree is None):
+        raise TypeError("solve_sparse needs either rho or degree, the mean number of edges a variable.")
     options = Options(penalize_diagonal=penalize_diagonal, bounds=bounds, tol=tol, max_steps=max_steps)
-    shape = np.broadcast_to(dtype.type(0), (size, size))
-    request = parse(shape, inputs.scalar(rho, "rho", dtype), options, source=data, is_held=False)
-    whole = request.call
-    if fault := failures.explain_settings(whole) or failures.explain_penalty(whole.rho, None, penalize_diagonal):
-        raise ValueError(fault)
-    labels = _label(columns, whole.rho, progress)
-    bins = blocks.pack(labels, request.backend.is_host)
-
-    def covariance(index: np.ndarray) -> np.ndarray:
-        return np.asarray(_gram(columns[index]))
-
-    solved = progress_bar(
-        split.solve_each(whole, request.backend, bins, covariance),
-        description="Solving blocks",
-        total=len(bins),
-        show=progress,
-    )
-    entries, parts = [], []
-    for (part, numbers), bin in zip(solved, bins, strict=True):
-        members = bin.members
-        if part.status == Status.INVALID_INPUT:
-            raise ValueError(f"The covariances overflow {dtype}. Rescale the data, or pass standardize=True.")
-        if part.status == Status.NO_SOLUTION:
-            cov = covariance(members)
-            names = [member if request.labels is None else request.labels[member] for member in members.tolist()]
-            raise failures.diagnose(cov, whole.rho, penalize_diagonal, names)
-        rows, others = np.nonzero(part.precision[: len(members), : len(members)])
-        entries.append((part.precision[rows, others], members[rows], members[others]))
-        parts.append(numbers)
-
-    tol = float(whole.settings.stop.tol)
-    total = split.total(jax.tree.map(lambda *leaves: np.stack(leaves), *parts), tol, np)
-    if total.status != Status.CONVERGED:
-        warn(failures.explain_early_stop(total, whole.settings), ConvergenceWarning)
-    values, rows, others = map(np.concatenate, zip(*entries, strict=True))
-    precision = sparse.csr_array((values, (rows, others)), shape=(size, size))
-    names = distinct_names(request.labels)
-    return SparseSolution(precision, float(total.objective), float(total.gap), Status(total.status), labels, names)
-
-
-@placement.jit_unless_concrete
-def _gram(columns: Float[Array, "size n"]) -> Float[Array, "size size"]:
-    return matmul(columns, columns.T)
+    problem = WideProblem(data, standardize, options, progress)
+    if degree is None:
+        problem.prepare(rho := float(inputs.scalar(rho, "rho", float)))
+        return delivered(problem, rho, problem.solve(rho))
+    if not 0 < (degree := float(inputs.scalar(degree, "degree", float))) <= problem.size - 1:
+        raise BadInput(f"The mean degree must be above 0 and at most {problem.size - 1:,}, but got {degree:g}.")
+    solved = problem.solve(rho := by_degree.search(problem, degree))
+    if abs((found := 2 * solved.edges / problem.size) - degree) > max(0.1 * degree, 2 / problem.size):
+        warn(
+            f"No rho was found for {degree:g} edges a variable. The nearest, {rho:.4g}, gives {found:.3g}.",
+            SelectionWarning,
+        )
+    return delivered(problem, rho, solved)

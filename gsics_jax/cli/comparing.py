@@ -1,0 +1,167 @@
+"""The steps of `gsics compare`, from the checked options to the exit code."""
+
+import dataclasses
+import json
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import click
+import numpy as np
+
+from .. import __version__
+from ..data.tables import Labelled
+from ..inference import pairs
+from ..inference.comparison import LEVEL, Comparison, compare, differences_of
+from ..io.cells import Reading
+from ..io.samples import read_samples
+from ..io.table import Table, suggestion
+from ..messages import BadInput, count, listing, naming_flags, option, quoted
+from . import files, fitting, outputs, summary
+from .errors import NOT_CONVERGED
+from .run import Messages, moments_of
+
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    file: Path
+    reading: Reading
+    recipe: fitting.Recipe
+    groups: tuple[str, ...]
+    permutations: int
+    paired: bool
+    correction: str | None
+    zeros: Path | None
+    targets: dict[str, Path]
+    as_json: bool
+
+
+def _keep_two_groups(table: Table, wanted: Sequence[str]) -> None:
+    found = [group for group in dict.fromkeys(table.groups or ()) if group]
+    for group in wanted:
+        if group not in found:
+            raise BadInput(f"No sample is in the group {quoted(group)}.{suggestion(group, found)}")
+    if wanted:
+        table.keep_rows(np.isin(np.array(table.groups), [*wanted, ""]))
+    elif len(found) > 2:
+        advice = " ".join(option("groups", found[0]).split(" ", 1) + option("groups", found[1]).split(" ", 1)[1:])
+        raise BadInput(f"{option('by')} gives the groups {listing(map(quoted, found))}. Choose two, as with {advice}.")
+
+
+def _places_in_groups(table: Table) -> dict[Any, int]:
+    """By the row of the file. Under --paired, the rows with one place are a pair."""
+    seen, places = Counter(), {}
+    for row, group in zip(table.rows, table.groups or (), strict=True):
+        places[row] = seen[group]
+        seen[group] += 1
+    if len(set(seen.values())) > 1 or "" in seen:
+        sizes = listing(f"{count(size, 'row')} in {quoted(group) if group else 'none'}" for group, size in seen.items())
+        raise BadInput(
+            f"{option('paired')} needs the same subjects in the same order in both groups, but there are {sizes}."
+        )
+    return places
+
+
+def _record(test: Comparison, groups: list[str], names: list[str]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "gsics_version": __version__,
+        "groups": groups,
+        "samples": list(test.samples),
+        "names": names,
+        "rhos": list(test.rhos),
+        "edges": [int(np.count_nonzero(np.triu(solution.precision, 1))) for solution in test.solutions],
+        "converged": all(bool(solution.converged) for solution in test.solutions),
+        "gaps": [summary.finite(solution.gap) for solution in test.solutions],
+        "different_edges": int((pairs.upper(test.p_edges) <= LEVEL).sum()),
+        **{name: getattr(test, name) for name in ("structure", "p_structure", "strength", "p_strength")},
+        **{name: getattr(test, name) for name in ("permutations", "failures", "paired", "correction")},
+    }
+
+
+def _as_text(record: dict[str, Any], edges: dict[str, list[Any]]) -> str:
+    groups = zip(record["groups"], record["samples"], record["edges"], record["rhos"], strict=True)
+    largest = zip(edges["difference"], edges["source"], edges["target"], edges["p_value"], strict=True)
+    correction = {
+        "holm": "with Holm's correction",
+        "bh": "with Benjamini and Hochberg's correction",
+        None: "uncorrected",
+    }
+    return summary.titled(
+        {
+            "groups": [
+                f"{quoted(name)}: {count(found, 'edge')} from {count(samples, 'sample')}, at rho {rho:.4g}"
+                for name, samples, found, rho in groups
+            ],
+            "permutations": [
+                f"{record['permutations']:,}{' within pairs' * record['paired']}, {record['failures']:,} failed"
+            ],
+            "structure": [
+                f"the largest difference of an edge is {record['structure']:.3f}, p = {record['p_structure']:.3g}"
+            ],
+            "strength": [f"the global strengths differ by {record['strength']:.3f}, p = {record['p_strength']:.3g}"],
+            "edges": [f"{record['different_edges']:,} at p <= {LEVEL}, {correction[record['correction']]}"],
+            "largest": [f"{change:+.3f}  {a} -- {b}  p = {p:.3g}" for change, a, b, p in largest][: summary.STRONGEST],
+            "wrote": list(record["outputs"].values()),
+        }
+    )
+
+
+@naming_flags()
+def run(request: Request) -> int:
+    said = Messages()
+    reading = dataclasses.replace(request.reading, check_width=fitting.check_width)
+    with said.caught(), said.reading(request.file) as notes:
+        table = read_samples(request.file, reading, notes)
+        _keep_two_groups(table, request.groups)
+        places = _places_in_groups(table) if request.paired else {}
+        moments, recipe = moments_of(table, request.recipe, notes)
+        uses = Counter(places.get(row) for row in table.rows)
+        if request.paired and (alone := [row for row in table.rows if uses[places[row]] < 2]):
+            notes.append(f"Left out {count(len(alone), 'row')} whose partner is gone: {listing(alone)}.")
+            table.keep_rows(np.array([row not in alone for row in table.rows]))
+    parts, zeros = moments.parts or {}, said.zeros(request.zeros, moments, reading)
+    groups = list(request.groups or parts)
+    with said.caught(), fitting.solving(moments):
+        if missing := [group for group in groups if group not in parts]:
+            raise BadInput(f"No complete sample is left in the group {quoted(missing[0])}.")
+        both = [
+            Labelled(table.values[np.array(table.groups) == group], table.names, parts[group].fitted)
+            for group in groups
+        ]
+        test = compare(
+            both[0],
+            both[1],
+            recipe.rho,
+            request.permutations,
+            request.paired,
+            correction=request.correction,
+            zeros=zeros,
+            **recipe.for_resamples,
+        )
+    first, second, numbers = differences_of(test)
+    edges = outputs.edge_columns(table.names, first, second, numbers)
+
+    def write_plot(stream: BinaryIO) -> None:
+        from .. import plot
+
+        outputs.write_figure(
+            lambda figure: plot.comparison(test, titles=groups, figure=figure),
+            request.targets["plot"].suffix.lower(),
+            stream,
+        )
+
+    def write_edges(stream: BinaryIO) -> None:
+        outputs.write_columns(edges, table.names, request.targets["edges"].suffix.lower(), stream)
+
+    with said.caught():
+        files.write_all(
+            {path: {"edges": write_edges, "plot": write_plot}[kind] for kind, path in request.targets.items()}
+        )
+    record = _record(test, groups, table.names) | summary.options_record(moments, recipe)
+    record |= said.record(request.file, request.targets)
+    click.echo(json.dumps(record, allow_nan=False) if request.as_json else _as_text(record, edges))
+    return 0 if record["converged"] else NOT_CONVERGED

@@ -1,0 +1,123 @@
+"""The options that the commands share, and the types of the others."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..data.correlations import METHODS
+from ..io.cells import clean_name, known_encoding, known_separator, row_spans, scale_of
+
+SOURCE = click.Path(exists=True, dir_okay=False, path_type=Path)
+TARGET = click.Path(readable=False, path_type=Path)
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{text!r} is not a finite number of zero or more, such as 0.1.")
+    return value
+
+
+def ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Path | None], Path | None]:
+    def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+        if path is not None and path.suffix.lower() not in suffixes:
+            raise click.BadParameter(f"The name chooses the format, and must end in one of {', '.join(suffixes)}.")
+        return path
+
+    return check
+
+
+def output(name: str, what: str, *suffixes: str) -> Callable[[Any], Any]:
+    return click.option(
+        name, type=TARGET, metavar="FILE", callback=ending_in(*suffixes), help=f"Write {what} ({' '.join(suffixes)})."
+    )
+
+
+def coupling(name: str, what: str) -> Callable[[Any], Any]:
+    def strength(text: str) -> float | str:
+        return text if text == "ebic" else number(text)
+
+    text = f"{what} Without S, EBIC chooses how strongly."
+    return click.option(name, type=strength, is_flag=False, flag_value="ebic", metavar="[S]", help=text)
+
+
+def _all_of(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+of_the_estimate = _all_of(
+    click.option(
+        "--rho", type=number, metavar="R", help="The penalty: larger gives fewer edges. Default: EBIC chooses."
+    ),
+    click.option("--select", type=click.Choice(["ebic", "cv", "stars"]), help="How to choose rho. Default: ebic."),
+    click.option(
+        "--grid",
+        type=click.IntRange(2, 10_000),
+        metavar="N",
+        help="The values of rho to try. Default: 30, or 12 with --by or --latent.",
+    ),
+    click.option("--gamma", type=number, metavar="G", help="EBIC's preference for fewer edges. Default: 0.5."),
+    click.option("--correlation", type=click.Choice(METHODS), help="Polychoric suits rating scales. Default: pearson."),
+    click.option(
+        "--transform",
+        type=click.Choice(["log", "clr", "returns"]),
+        help="First take logarithms, centred log-ratios of counts, or log returns of prices.",
+    ),
+    click.option("--pseudocount", type=number, metavar="C", help="What clr adds. Default: one count, also for shares."),
+    click.option(
+        "--adjust",
+        type=clean_name,
+        multiple=True,
+        metavar="NAMES",
+        help="Regress out these columns first, such as age,site.",
+    ),
+    click.option(
+        "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For folds and resamples. Default: 0."
+    ),
+    click.option("--zeros", type=SOURCE, help="Pairs of names, one pair a row, that must have no edge."),
+    click.option("--standardize/--no-standardize", default=True, help="Scale to unit variances first. Default: yes."),
+    click.option("--penalize-diagonal", is_flag=True, help="Penalise the diagonal too, as R's glasso does."),
+    click.option(
+        "--tol", type=number, metavar="GAP", help="The duality gap to reach. Default: 1e-9 for each variable."
+    ),
+    click.option("--max-steps", type=click.IntRange(min=0), metavar="N", help="The most steps of one solve."),
+)
+of_the_file = _all_of(
+    click.option(
+        "--missing",
+        type=click.Choice(["listwise", "pairwise"]),
+        help="With missing cells, use the complete rows, or for each pair the rows that have both.",
+    ),
+    click.option("--na", multiple=True, metavar="TEXT", help="Read this as missing, such as -999. Can be repeated."),
+    click.option(
+        "--levels",
+        type=scale_of,
+        multiple=True,
+        metavar="WORDS",
+        help="A rating scale in order, such as Never,Sometimes,Often. Can be repeated.",
+    ),
+    click.option("--transpose", is_flag=True, help="FILE has a row for each variable, as tables of taxa and genes do."),
+    click.option(
+        "--columns", type=clean_name, multiple=True, metavar="NAMES", help="Use only these, such as age,A1:A5."
+    ),
+    click.option(
+        "--drop", type=clean_name, multiple=True, metavar="NAME", help="Leave out this column. Can be repeated."
+    ),
+    click.option(
+        "--skip-rows", type=row_spans, metavar="ROWS", help="Leave out these rows of the file, such as 2 or 1-3,40."
+    ),
+    click.option("--header/--no-header", default=None, help="Whether the table starts with names. Default: detected."),
+    click.option(
+        "--separator", type=known_separator, metavar="CHAR", help="A character, tab or space. Default: detected."
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. Default: detected."),
+    click.option("--encoding", type=known_encoding, metavar="NAME", help="Such as cp1251. Default: detected."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook. Default: the one with a table."),
+)

@@ -1,0 +1,111 @@
+"""Taking the effect of covariates out of a table, by least squares."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._types import TableLike
+from ..messages import BadInput, count, either, named
+from . import tables
+from .tables import Values
+
+Design = Float[np.ndarray, "n columns"]
+
+EXPLAINED = 1e-10
+"""A residual of less than this share of a column's spread is rounding error."""
+
+
+def design_of(covariates: Mapping[Any, Any], rows: int) -> Design:
+    """An intercept, each numeric covariate, and an indicator for each level of the others."""
+    columns = [np.ones((rows, 1))]
+    for name, given in covariates.items():
+        cells = np.asarray(given)
+        if cells.shape != (rows,):
+            raise BadInput(f"The covariate {name!r} has shape {cells.shape}, but the table has {count(rows, 'row')}.")
+        cells = cells.astype("int64") if cells.dtype.kind in "mM" and not np.isnat(cells).any() else cells
+        items = cells.tolist()
+        is_missing = [item is None or str(item) in ("nan", "inf", "-inf", "<NA>", "NaT") for item in items]
+        if any(is_missing):
+            raise BadInput(f"The covariate {name!r} is missing in row {is_missing.index(True)}. Leave out such rows.")
+        is_category = str(getattr(given, "dtype", "")).lower().startswith(("categor", "enum"))
+        if not is_category and all(isinstance(item, int | float) for item in items):
+            values = cells.astype(float) - float(items[0])
+            columns.append(values[:, None] / (abs(values).max() or 1))
+        else:
+            levels = np.unique(cells.astype(str), return_inverse=True)[1]
+            if levels.max() + 3 > rows:
+                raise BadInput(
+                    f"The covariate {name!r} has {levels.max() + 1:,} levels in {count(rows, 'row')}: too many."
+                )
+            columns.append(np.equal.outer(levels, np.arange(1, levels.max() + 1)))
+    return np.hstack(columns, dtype=float)
+
+
+def residuals(values: Values, design: Design, names: Sequence[Any] | None) -> tuple[Values, int]:
+    """With the degrees of freedom that the covariates take. Each column is fitted on the rows that have it."""
+    rank = int(np.linalg.matrix_rank(design))
+    if len(values) < rank + 2:
+        raise BadInput(f"The covariates take {rank - 1} degrees of freedom, too many for {count(len(values), 'row')}.")
+    centred, by_pattern = values - tables.mean_of_present(values), {}
+    for column, is_present in enumerate(~np.isnan(values.T)):
+        by_pattern.setdefault(is_present.tobytes(), []).append(column)
+    result = centred.copy()
+    for pattern, columns in by_pattern.items():
+        rows = np.flatnonzero(np.frombuffer(pattern, bool))
+        cells = np.ix_(rows, columns)
+        result[cells] -= design[rows] @ np.linalg.lstsq(design[rows], centred[cells])[0]
+    left, spread = (np.fmax.reduce(abs(table)) for table in (result, centred))
+    if len(explained := np.flatnonzero((left <= EXPLAINED * spread) & ~tables.is_constant(values))):
+        remedy = either(python="", command=" with --drop")
+        raise BadInput(f"The covariates explain all of column {named(explained, names)}. Leave it out{remedy}.")
+    return np.where(tables.is_constant(values), 0 * centred, result), rank - 1
+
+
+def _by_name(covariates: Any) -> Mapping[Any, Any]:
+    if isinstance(covariates, Mapping):
+        return covariates
+    if hasattr(covariates, "columns"):
+        if len(set(covariates.columns)) < len(covariates.columns):
+            raise BadInput("Two covariates have the same name.")
+        return {name: covariates[name] for name in covariates.columns}
+    if np.ndim(covariates) == 2:
+        return dict(enumerate(np.asarray(covariates, object).T))
+    return {getattr(covariates, "name", None) or 0: covariates}
+
+
+def adjust(table: TableLike, covariates: Any) -> Any:
+    """The residuals of each column's regression on covariates such as age or site.
+
+    Take Pearson correlations of the result: it is no longer ordinal. For `select_ebic` and `edge_tests`, lower the
+    number of samples by one for each numeric covariate, and by the levels less one for each categorical one.
+
+    Args:
+        table: A table of samples by variables. A missing value stays missing.
+        covariates: A column, an array, a data frame or a mapping, with a row for each sample. Or the names of columns
+            of `table`, which are then left out of the result. Text and pandas' categories are categorical.
+
+    Returns:
+        A data frame for a data frame, and otherwise a NumPy array.
+
+    Raises:
+        ValueError: If the rows do not match, a covariate has missing values, or nothing of a column is left.
+
+    Examples:
+        >>> print(gs.data.adjust([[1.0], [3.0], [10.0], [14.0]], ["a", "a", "b", "b"]).ravel().round(6))
+        [-1.  1. -2.  2.]
+    """
+    given: Any = table
+    names, listed = tables.names_of(table), [covariates] if isinstance(covariates, str) else covariates
+    if names is not None and isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
+        if not (unknown := [name for name in listed if name not in names]):
+            given, covariates = given[[name for name in names if name not in listed]], given[list(listed)]
+        elif len(listed) != len(given):
+            raise BadInput(f"The table has no column {unknown[0]!r}.")
+    index, other = (getattr(frame, "index", None) if hasattr(frame, "iloc") else None for frame in (given, covariates))
+    if index is not None and other is not None and not index.equals(other) and set(index) == set(other):
+        raise BadInput("The covariates list the rows in another order. Pass covariates.loc[table.index].")
+    values = tables.values_of(given, "table")
+    found = residuals(values, design_of(_by_name(covariates), len(values)), tables.names_of(given))[0]
+    return tables.like(given, found, index)

@@ -1,0 +1,220 @@
+"""Whether two networks differ: the permutation test of van Borkulo and others (2023)."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._types import PenaltyLike, Seed, TableLike
+from ..data import tables
+from ..linalg import placement
+from ..messages import BadInput, count, either, named, warn
+from ..selection import SelectionWarning, checks
+from ..selection.samples import FEWEST_TO_RANK
+from ..solution import Solution, with_names
+from . import pairs
+from .pairs import Pairs, Square
+from .resampling import Estimate, Procedure
+
+LEVEL = 0.05
+TIE = 1e-9
+"""A permutation that repeats the observed split counts as at least as large, despite rounding."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Comparison:
+    """Two networks, and the tests of their difference. The arrays are NumPy's, in float64.
+
+    Attributes:
+        solutions: The estimates of the first and the second table.
+        rhos: Their penalties, given or chosen.
+        samples: The rows of each that were used.
+        structure: The largest absolute difference of a partial correlation.
+        strength: The absolute difference of the two sums of absolute partial correlations.
+        p_structure: The p-value of `structure`.
+        p_strength: The p-value of `strength`.
+        differences: Each partial correlation of the first, less that of the second.
+        p_edges: The p-value of each difference, with the `correction`. The diagonal is 1.
+        p_uncorrected: The same without it.
+        correction: `"holm"`, `"bh"` or None.
+        paired: Whether rows were swapped within pairs.
+        permutations: The number drawn.
+        failures: How many of them gave no converged estimate. They count in no p-value.
+
+    Examples:
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> gs.compare(table, table, 0.1, permutations=9).p_structure
+        1.0
+    """
+
+    solutions: tuple[Solution, Solution]
+    rhos: tuple[float, float]
+    samples: tuple[int, int]
+    structure: float
+    strength: float
+    p_structure: float
+    p_strength: float
+    differences: Square
+    p_edges: Square
+    p_uncorrected: Square
+    correction: str | None
+    paired: bool
+    permutations: int
+    failures: int
+
+    @property
+    def names(self) -> list[Hashable] | None:
+        """The variables' names, if the tables had them."""
+        return self.solutions[0].names
+
+    def __repr__(self) -> str:
+        return (
+            f"Comparison(structure={self.structure:.3g} (p={self.p_structure:.2g}), strength={self.strength:.3g} "
+            f"(p={self.p_strength:.2g}), {count(int((pairs.upper(self.p_edges) <= LEVEL).sum()), 'edge')} at "
+            f"p <= {LEVEL} ({self.correction or 'uncorrected'}), permutations={self.permutations}, "
+            f"failures={self.failures})"
+        )
+
+
+def _check_columns(first: Any, second: Any, widths: list[int]) -> list[Any] | None:
+    names, others = tables.names_of(first), tables.names_of(second)
+    if names is not None and others is not None and names != others:
+        if odd := [name for name in names if name not in others] + [name for name in others if name not in names]:
+            raise BadInput(f"The tables must have the same columns, but only one has {named(range(len(odd)), odd)}.")
+        if len(names) == len(others):
+            raise BadInput("The tables have their columns in different orders. Pass second[first.columns].")
+    if widths[0] != widths[1] or widths[0] < 2:
+        raise BadInput(f"The tables need the same 2 or more columns, but have {widths[0]} and {widths[1]}.")
+    return names or others
+
+
+def _stacked(first: Any, second: Any, paired: bool, missing: str | None) -> tuple[Any, int]:
+    """The usable rows of both, and how many are the first's."""
+    both = {"first": tables.values_of(first, "first"), "second": tables.values_of(second, "second")}
+    names = _check_columns(first, second, [values.shape[1] for values in both.values()])
+    if paired and len(both["first"]) != len(both["second"]):
+        lengths = " and ".join(f"{len(values):,}" for values in both.values())
+        raise BadInput(f"A paired test needs the same subjects in the same order, but the tables have {lengths} rows.")
+    usable = [tables.usable_rows(values, names, missing) for values in both.values()]
+    usable = [usable[0] & usable[1]] * 2 if paired else usable
+    parts = [values[rows] for values, rows in zip(both.values(), usable, strict=True)]
+    for which, values in zip(both, parts, strict=True):
+        where = f"The {which} {either(python='table', command='group')}"
+        if len(values) < FEWEST_TO_RANK:
+            raise BadInput(f"{where} has {count(len(values), 'usable row')}, but needs at least {FEWEST_TO_RANK}.")
+        if len(idle := np.flatnonzero(tables.is_constant(values))):
+            raise BadInput(f"{where} does not vary in column {named(idle, names)}. Leave that out of both.")
+    values, fitted = np.vstack(parts), tables.fitted_of(first) + tables.fitted_of(second)
+    return values if names is None else tables.Labelled(values, names, fitted), len(parts[0])
+
+
+def _statistics(first: Estimate, second: Estimate) -> Pairs:
+    """The structure, the strength and each edge."""
+    ours, theirs = pairs.upper(first.partial_correlation), pairs.upper(second.partial_correlation)
+    edges = abs(ours - theirs)
+    return np.concatenate([[edges.max(), abs(abs(ours).sum() - abs(theirs).sum())], edges])
+
+
+def compare(
+    first: TableLike,
+    second: TableLike,
+    rho: PenaltyLike | None = None,
+    permutations: int = 1000,
+    paired: bool = False,
+    *,
+    correction: str | None = None,
+    seed: Seed = 0,
+    method: str = "pearson",
+    missing: str | None = None,
+    **options: Any,
+) -> Comparison:
+    """Test whether two tables have the same network, by permuting their rows and estimating both again.
+
+    A p-value is `(1 + permutations at least as large) / (1 + permutations)`.
+
+    Args:
+        first: A table of samples by variables.
+        second: Another, with the same columns in the same order.
+        rho: The penalty, as for `solve`. With `None`, each network of each permutation chooses its own.
+        permutations: How many to draw.
+        paired: The two tables hold the same subjects, row by row. Rows are then swapped within pairs alone.
+        correction: For testing all the edges: `"holm"`, or `"bh"` for Benjamini and Hochberg's.
+        seed: The seed of the draws.
+        method: As for `data.correlation`.
+        missing: As for `data.correlation`. With `"listwise"` and `paired`, an incomplete row takes its partner along.
+        **options: The keywords of `bootstrap`, such as `rhos`, `gamma` and `progress`.
+
+    Returns:
+        Both estimates, the statistics and their p-values.
+
+    Raises:
+        ValueError: If the tables do not match, a group is too small, or the estimates fail.
+
+    Warns:
+        SelectionWarning: As for `bootstrap`, and if there are too few permutations for Holm's correction.
+
+    References:
+        van Borkulo and others (2023), Comparing network structures on three aspects: a permutation test,
+        Psychological Methods 28.
+
+    Examples:
+        >>> noise = np.random.default_rng(0).standard_normal((200, 5))
+        >>> gs.compare(noise[:100].cumsum(axis=1), noise[100:], 0.1, permutations=99).p_strength
+        0.01
+    """
+    permutations = checks.whole_number(permutations, "permutations", 1)
+    if correction not in (None, *pairs.CORRECTIONS):
+        raise ValueError(f"correction must be None, 'holm' or 'bh', but got {correction!r}.")
+    table, split = _stacked(first, second, paired, missing)
+    with jax.enable_x64(True):  # As the permutations are.
+        procedure = Procedure.of("compare", table, rho, method=method, missing=missing, **options)
+        total, size = procedure.whole.values.shape
+        fits = placement.to_host([procedure.fit(seed, rows) for rows in np.split(np.arange(total), [split])])
+    names = procedure.whole.names
+    estimates = [Estimate(chosen, np.asarray(solution.precision)) for chosen, solution in fits]
+    observed = _statistics(*estimates)
+    as_large = np.zeros(len(observed))
+
+    def draw(_: int, generator: np.random.Generator) -> list[np.ndarray]:
+        if not paired:
+            return [np.sort(rows) for rows in np.split(generator.permutation(total), [split])]
+        is_swapped = generator.integers(2, size=split)
+        return [np.arange(split) + split * side for side in (is_swapped, 1 - is_swapped)]
+
+    def collect(_: int, found: list[Estimate]) -> None:
+        as_large[_statistics(*found) >= observed - TIE] += 1
+
+    failures = procedure.repeat("permutation", permutations, seed, draw, collect)
+    p_values, tests = (1 + as_large) / (1 + permutations - failures), len(observed) - 2
+    if correction == "holm" and tests > LEVEL * (1 + permutations - failures):
+        message = f"Under Holm's correction for {tests:,} pairs, no edge can reach p = {LEVEL} with fewer than "
+        warn(f"{message}{round(tests / LEVEL):,} permutations.", SelectionWarning)
+    return Comparison(
+        solutions=(with_names(fits[0][1], names), with_names(fits[1][1], names)),
+        rhos=(estimates[0].rho, estimates[1].rho),
+        samples=(split, total - split),
+        structure=float(observed[0]),
+        strength=float(observed[1]),
+        p_structure=float(p_values[0]),
+        p_strength=float(p_values[1]),
+        differences=estimates[0].partial_correlation - estimates[1].partial_correlation,
+        p_edges=pairs.square(pairs.corrected(p_values[2:], correction), size),
+        p_uncorrected=pairs.square(p_values[2:], size),
+        correction=correction,
+        paired=bool(paired),
+        permutations=permutations,
+        failures=failures,
+    )
+
+
+def differences_of(test: Comparison) -> tuple[np.ndarray, np.ndarray, dict[str, Pairs]]:
+    """The pairs with an edge in either network, from the largest difference down, and their columns for a table."""
+    first, second = (Estimate(0, np.asarray(fit.precision)).partial_correlation for fit in test.solutions)
+    rows, columns = np.nonzero(np.triu((first != 0) | (second != 0)))
+    order = np.argsort(-abs(test.differences[rows, columns]), kind="stable")
+    rows, columns = rows[order], columns[order]
+    matrices = {"first": first, "second": second, "difference": test.differences}
+    matrices |= {"p_value": test.p_edges, "p_uncorrected": test.p_uncorrected}
+    return rows, columns, {name: matrix[rows, columns] + 0.0 for name, matrix in matrices.items()}

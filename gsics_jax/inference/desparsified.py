@@ -1,0 +1,123 @@
+"""Which edges are real: a test for each pair, by the de-sparsified estimator of Janková and van de Geer (2015)."""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._types import MatrixLike
+from ..api import dispatch, failures, inputs
+from ..api.request import Options, parse
+from ..linalg import placement
+from ..messages import BadInput, count, named
+from ..selection import checks
+from ..solution import Solution, with_names
+from . import pairs
+from .comparison import LEVEL
+from .pairs import Square
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class EdgeTests:
+    """For each pair, a test of whether its partial correlation is zero. The arrays are NumPy's, in float64.
+
+    Attributes:
+        solution: The sparse fit X of the correlation matrix S, on which the tests rest.
+        rho: Its penalty.
+        n_samples: The samples behind S.
+        estimate: `2 X - X S X`: the precision of the standardised variables, without the penalty's bias.
+        p_values: Two-sided. The diagonal is 1.
+        q_values: For each pair, the least false discovery rate at which it is found. The diagonal is 1.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> gs.edge_tests(cov, 200)
+        EdgeTests(p=3, 2 edges of 3 pairs at q <= 0.05, rho=0.03706, n_samples=200)
+    """
+
+    solution: Solution
+    rho: float
+    n_samples: float
+    estimate: Square
+    p_values: Square
+    q_values: Square
+
+    @property
+    def names(self) -> list[Hashable] | None:
+        """The variables' names, if the matrix had them."""
+        return self.solution.names
+
+    def __repr__(self) -> str:
+        is_found = pairs.upper(self.q_values) <= LEVEL
+        return (
+            f"EdgeTests(p={len(self.estimate)}, {count(int(is_found.sum()), 'edge')} of {count(len(is_found), 'pair')} "
+            f"at q <= {LEVEL}, rho={self.rho:.4g}, n_samples={self.n_samples:g})"
+        )
+
+
+def edge_tests(cov: MatrixLike, n_samples: float, rho: float | None = None, **options: Any) -> EdgeTests:
+    """A p-value and a false discovery rate for each pair, also with fewer samples than variables.
+
+    The tests assume independent Gaussian rows and a sparse graph. They are asymptotic.
+
+    Args:
+        cov: A sample covariance or correlation matrix. It is scaled to a unit diagonal.
+        n_samples: The number of samples behind it, less the covariates that were regressed out.
+        rho: The penalty of the sparse fit. The default is `sqrt(log(p) / n) / 2`. A much larger one leaves bias.
+        **options: `penalize_diagonal`, `tol`, `max_steps` and `progress`, as for `solve`.
+
+    Returns:
+        The estimates, their p-values, and Benjamini and Hochberg's q-values.
+
+    Raises:
+        ValueError: If the input is invalid, or the fit has no solution.
+
+    References:
+        Janková and van de Geer (2015), Confidence intervals for high-dimensional inverse covariance estimation,
+        Electronic Journal of Statistics 9.
+
+    Examples:
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> print(gs.edge_tests(cov, 200).q_values[0] < 0.05)
+        [False  True False]
+    """
+    from scipy.special import ndtr
+
+    given = Options.of("edge_tests", options, ("penalize_diagonal", "tol", "max_steps", "progress"))
+    checks.concrete((cov, n_samples, rho))
+    n_samples = float(inputs.scalar(n_samples, "n_samples", float))
+    if not 2 <= n_samples < math.inf:
+        raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    with jax.enable_x64(True):
+        matrix, names = np.asarray(inputs.covariance(cov), float), inputs.labels_of(cov, cov=cov)
+        if cause := failures.explain_cov(matrix):
+            raise ValueError(cause)
+        if len(idle := np.flatnonzero(np.diag(matrix) <= 0)):
+            raise BadInput(f"Variable {named(idle, names)} has no positive variance, and so no correlations.")
+        size, root = len(matrix), np.sqrt(np.diag(matrix))
+        correlation = (matrix / 2 + matrix.T / 2) / root / root[:, None]
+        rho = math.sqrt(math.log(size) / n_samples) / 2 if rho is None else float(inputs.scalar(rho, "rho", float))
+        solution = placement.to_host(dispatch.answer(parse(correlation, rho, given, source=cov)))
+    x = np.asarray(solution.precision)
+    estimate = 2 * x - x @ correlation @ x
+    scores = estimate * np.sqrt(n_samples / (np.outer(np.diag(x), np.diag(x)) + x**2))
+    p_values = 2 * ndtr(-abs(pairs.upper(scores)))
+    return EdgeTests(
+        solution=with_names(solution, names),
+        rho=rho,
+        n_samples=n_samples,
+        estimate=(estimate + estimate.T) / 2,
+        p_values=pairs.square(p_values, size),
+        q_values=pairs.square(pairs.corrected(p_values, "bh"), size),
+    )
+
+
+def tests_of(tests: EdgeTests) -> tuple[np.ndarray, np.ndarray, dict[str, pairs.Pairs]]:
+    """All the pairs from the least p-value up, and their columns for a table."""
+    order = np.argsort(pairs.upper(tests.p_values), kind="stable")
+    rows, columns = (ends[order] for ends in np.triu_indices(len(tests.estimate), 1))
+    matrices = {"estimate": tests.estimate, "p_value": tests.p_values, "q_value": tests.q_values}
+    return rows, columns, {name: matrix[rows, columns] for name, matrix in matrices.items()}

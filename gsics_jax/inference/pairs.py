@@ -1,0 +1,32 @@
+"""Values for each pair of variables, in the order of `numpy.triu_indices(p, 1)`."""
+
+import numpy as np
+from jaxtyping import Float
+
+Pairs = Float[np.ndarray, " pairs"]
+Square = Float[np.ndarray, "p p"]
+
+CORRECTIONS = ("holm", "bh")
+
+
+def upper(matrix: Square) -> Pairs:
+    return matrix[~np.tri(len(matrix), dtype=bool)]
+
+
+def square(of_pairs: Pairs, size: int) -> Square:
+    """With ones on the diagonal."""
+    matrix, is_upper = np.eye(size), ~np.tri(size, dtype=bool)
+    matrix[is_upper] = matrix.T[is_upper] = of_pairs
+    return matrix
+
+
+def corrected(p_values: Pairs, correction: str | None) -> Pairs:
+    """For many tests, by Holm (1979) or by Benjamini and Hochberg (1995)."""
+    if correction is None:
+        return p_values
+    order, ranks, result = np.argsort(p_values), np.arange(1, len(p_values) + 1), np.empty_like(p_values)
+    if correction == "holm":
+        result[order] = np.maximum.accumulate(p_values[order] * ranks[::-1])
+    else:
+        result[order] = np.minimum.accumulate((p_values[order] * len(ranks) / ranks)[::-1])[::-1]
+    return np.minimum(result, 1)

@@ -1,0 +1,128 @@
+"""The pictures of centralities, their stability, and a comparison of two networks."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from ..data.edges import Edges, checked_list, edges_of
+from ..inference.case_dropping import LEAST_CORRELATION, Stability
+from ..inference.centralities import Centrality, measures_of
+from ..inference.comparison import LEVEL, Comparison, differences_of
+from . import network, style
+from .intervals import MOST_NAMED
+
+_COLOURS = (style.POSITIVE, style.NEGATIVE, "#009e73", "#cc79a7", "#e69f00", style.INK)
+
+
+def _require(result: Any, kind: type, function: str) -> None:
+    if not isinstance(result, kind):
+        raise TypeError(f"Expected the result of gs.{function}, but got {type(result).__name__}.")
+
+
+def centrality(nodes: Centrality, *, figure: Figure | None = None) -> list[Axes]:
+    """Draw a panel for each measure, with the nodes in the order of their strength. Up to 60 are shown.
+
+    Args:
+        nodes: The result of `gs.centrality`.
+        figure: An empty figure to draw on, which is resized. The default is a new one.
+
+    Returns:
+        The axes of each measure.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> cov = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+        >>> len(plot.centrality(gs.centrality(gs.solve(cov, 0.2))))
+        5
+    """
+    _require(nodes, Centrality, "centrality")
+    measures, shown = measures_of(nodes), np.argsort(-nodes.strength, kind="stable")[:MOST_NAMED][::-1]
+    figure = style.figure(figure, (1.9 * len(measures) + 1, 0.2 * len(shown) + 1.2))
+    figure.set_layout_engine("constrained")
+    panels, rows = list(np.ravel(figure.subplots(1, len(measures), sharey=True))), np.arange(len(shown))
+    for ax, (name, values) in zip(panels, measures.items(), strict=True):
+        ax.hlines(rows, 0, values[shown], color=style.NEUTRAL)
+        ax.scatter(values[shown], rows, s=16, color=style.POSITIVE, zorder=3)
+        ax.set_title(name.replace("_", " "), fontsize=10)
+        ax.locator_params("x", nbins=3)
+        ax.tick_params(labelsize=8, left=False)
+    panels[0].set_yticks(rows, [style.label(nodes.names[node]) for node in shown], **style.LITERAL)
+    if len(shown) < len(nodes.names):
+        panels[0].set_ylabel(f"the {len(shown)} strongest of {len(nodes.names):,}")
+    return panels
+
+
+def stability(result: Stability, *, ax: Axes | None = None) -> Axes:
+    """Draw each measure's mean correlation with all the data against the share left out, in a band for 90%.
+
+    The stability coefficient, in the legend, is the last share at which the band's lower edge is above the dashes.
+
+    Args:
+        result: The result of `gs.stability`.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
+        >>> ax = plot.stability(gs.stability(table, 0.1, resamples=20))
+    """
+    _require(result, Stability, "stability")
+    ax, shares, coefficients = style.axes(ax, (7, 4.5)), np.unique(result.shares), result.coefficients
+    for (name, correlations), colour in zip(result.correlations.items(), _COLOURS, strict=False):
+        each = [correlations[result.shares == share] for share in shares]
+        lower, upper = np.transpose([np.quantile(values, [0.05, 0.95]) for values in each])
+        ax.fill_between(shares, lower, upper, color=colour, alpha=0.12, linewidth=0)
+        label = f"{name.replace('_', ' ')}: {coefficients[name]:.2f}"
+        ax.plot(shares, [values.mean() for values in each], ".-", color=colour, label=label)
+    ax.axhline(LEAST_CORRELATION, color=style.INK, linewidth=0.8, linestyle="--")
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.set(xlabel="rows left out", ylabel="correlation with all the data", ylim=(min(ax.get_ylim()[0], 0), 1.02))
+    ax.legend(title="stability coefficient", frameon=False)
+    return ax
+
+
+def comparison(
+    test: Comparison,
+    *,
+    titles: Iterable[Hashable] = ("first", "second"),
+    level: float = LEVEL,
+    groups: Iterable[Hashable] | None = None,
+    positions: Any = None,
+    figure: Figure | None = None,
+) -> list[Axes]:
+    """Draw the two networks and their difference, with the same places for the nodes and widths for the edges.
+
+    Args:
+        test: The result of `gs.compare`.
+        titles: The names of the two.
+        level: The third panel has the differences whose `p_edges` is at most this. 1 shows all.
+        groups: As for `graph`.
+        positions: As for `graph`.
+        figure: An empty figure to draw on, which is resized. The default is a new one.
+
+    Returns:
+        The three axes.
+
+    Examples:
+        >>> from gsics_jax import plot
+        >>> noise = np.random.default_rng(0).standard_normal((200, 5))
+        >>> len(plot.comparison(gs.compare(noise[:100].cumsum(axis=1), noise[100:], 0.1, permutations=99)))
+        3
+    """
+    _require(test, Comparison, "compare")
+    if len(titles := checked_list(titles)) != 2:
+        raise ValueError(f"titles must name the two networks, but got {titles}.")
+    first, second = (edges_of(solution, None) for solution in test.solutions)
+    rows, columns, numbers = differences_of(test)
+    is_shown = (numbers["p_value"] <= level) & (numbers["difference"] != 0)
+    change = Edges(first.names, rows[is_shown], columns[is_shown], *[numbers["difference"][is_shown]] * 2)
+    labels = [style.label(title) for title in titles]
+    labels.append(f"{labels[0]} \u2212 {labels[1]}\nat p \u2264 {level:g}, {test.correction or 'uncorrected'}")
+    return network.panels(list(zip(labels, [first, second, change], strict=True)), groups, positions, figure)

@@ -1,0 +1,72 @@
+"""One large block, which the native solver takes straight from its table."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+
+from ..api import memory
+from ..linalg import library
+from ..linalg.host import threads
+from ..solvers.driver import WATCHER
+from .screening import Columns
+
+LARGE_FROM_SIZE = 2500
+"""A smaller block is quicker to solve with its covariance at hand."""
+BYTES_PER_ENTRY = 6
+"""The dual takes 4. The rest is for the table, the sparse precision and its factor."""
+
+
+class Part(NamedTuple):
+    """The solution for some of the variables."""
+
+    members: Int[np.ndarray, " size"]
+    precision: sparse.coo_array
+    objective: float
+    gap: float
+    steps: int
+
+
+def largest_size() -> int:
+    return memory.largest_size(np.uint8, BYTES_PER_ENTRY)
+
+
+class LargeBlock:
+    """Each solve starts from the one before. The variables may be those of several blocks."""
+
+    def __init__(self, columns: Columns, members: Int[np.ndarray, " size"], added: float):
+        # Neighbours in a table are often linked, and the solver fits unlinked neighbours at once.
+        self.members = np.random.default_rng(0).permutation(members)
+        self._solver = library.extension.TableSolver(columns[self.members], added)
+
+    def solve(
+        self, rho: float, added: float, tol: float, max_steps: int, dtype: np.dtype, *, is_trial: bool, is_last: bool
+    ) -> Part:
+        """`added` is the penalty of the diagonal. The flags are those of cpp/table_solver.h."""
+        size = len(self.members)
+        try:
+            values, columns, starts, *numbers = self._solver.solve(
+                rho,
+                added,
+                tol,
+                max_steps,
+                is_single=dtype == np.float32,
+                may_be_dense=memory.fits(size, dtype),
+                is_trial=is_trial,
+                is_last=is_last,
+                most_bytes=float(memory.capacity()),
+                most_threads=threads.allowed(),
+                watch=WATCHER.get(),
+            )
+        except MemoryError:
+            raise memory.TooLargeError(
+                f"At rho = {rho:.4g}, a block of {size:,} variables and its factorisation need more than the "
+                f"{memory.capacity() / 1e9:.3g} GB of memory. Ask for fewer edges."
+            ) from None
+        compressed = (
+            np.frombuffer(values).astype(dtype),
+            np.frombuffer(columns, np.intc),
+            np.frombuffer(starts, np.intp),
+        )
+        return Part(self.members, sparse.csr_array(compressed, shape=(size, size)).tocoo(), *numbers)

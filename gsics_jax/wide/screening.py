@@ -1,0 +1,119 @@
+"""What a table's covariances say before any solve: its blocks, and the penalties that are of use."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..api import blocks, inputs
+from ..api.progress import progress_bar
+from ..data.checks import warn_of_doubts
+from ..data.tables import names_of
+from ..linalg import placement
+from ..linalg.basic import entrywise, epsilon, matmul
+from ..messages import BadInput
+
+Columns = Float[np.ndarray, "p n"]
+"""The rows whose inner products are the covariances."""
+
+TILE = 1024
+"""The variables compared at once: large enough for a quick product, and 8 MB."""
+SAMPLED_ENTRIES = 2**22
+"""Of the covariance, to estimate how many exceed a penalty."""
+
+
+def scaled_columns(data: Any, standardize: bool) -> tuple[Columns, np.dtype]:
+    """In float64, with the dtype that the result is to have."""
+    table = np.asarray(inputs.as_array(data, "data"))
+    if table.ndim != 2 or not table.size:
+        raise ValueError(f"data must be a table of samples by variables, but its shape is {table.shape}.")
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise ValueError(f"data[{row}, {column}] is {table[row, column]}. Drop or fill in missing values first.")
+    warn_of_doubts(np.asarray(table, float), names_of(data))
+    columns, dtype = np.array(table.T, dtype=float, order="C"), inputs.working_dtype(table)
+    columns -= columns[:, :1].copy()
+    columns -= columns.mean(axis=1, keepdims=True)
+    with np.errstate(over="ignore"):
+        if standardize:
+            if not (largest := np.maximum(columns.max(axis=1), -columns.min(axis=1))).all():
+                raise ValueError(f"Variable {largest.argmin()} is constant, so it cannot be standardised. Remove it.")
+            columns /= largest[:, None]
+        columns /= np.sqrt(np.vecdot(columns, columns))[:, None] if standardize else np.sqrt(len(table))
+        if not np.vecdot(columns, columns).max() < np.finfo(dtype).max:
+            raise BadInput(f"The covariances overflow {dtype}. Rescale the data, or pass standardize=True.")
+    return columns, dtype
+
+
+@placement.jit_unless_concrete
+def _tile_sizes(rows: Float[Array, "t n"], columns: Float[Array, "t n"]) -> Float[Array, "t t"]:
+    """Of the covariances, plus the product's rounding: a block that is too large is still exact."""
+    left, right = ((side * side).sum(axis=1) ** 0.5 for side in (rows, columns))
+    error = 4 * rows.shape[1] ** 0.5 * epsilon(rows) * left
+    return entrywise(
+        lambda cov, error, right: abs(cov) + error * right, matmul(rows, columns.T), error[:, None], right[None, :]
+    )
+
+
+class Screened(NamedTuple):
+    labels: blocks.Labels
+    strongest: Float[np.ndarray, " p"]
+    """The size of each variable's largest covariance with another."""
+
+    @property
+    def largest_block(self) -> int:
+        return int(np.bincount(self.labels).max())
+
+    def rho_for(self, most: int) -> float:
+        """One at which no block can have more than so many variables, since no more have a link."""
+        return float(np.sort(self.strongest)[-most - 1]) if most < len(self.labels) else 0.0
+
+
+def screen(columns: Columns, rho: float, dtype: np.dtype, progress: bool | None) -> Screened:
+    size = len(columns)
+    width = min(TILE, size)
+    starts, labels = range(0, size, width), np.arange(-(-size // width) * width)
+    tiles = [
+        jax.device_put(np.pad(tile := columns[at : at + width].astype(dtype), ((0, width - len(tile)), (0, 0))))
+        for at in starts
+    ]
+    strongest, pairs = (
+        np.zeros(len(labels)),
+        [(first, second) for first in starts for second in starts if second <= first],
+    )
+    for first, second in progress_bar(pairs, description="Finding blocks", show=progress):
+        sizes = np.asarray(_tile_sizes(tiles[first // width], tiles[second // width]))
+        sizes = np.tril(sizes, -1) if first == second else sizes
+        rows, others = slice(first, first + width), slice(second, second + width)
+        strongest[rows] = np.maximum(strongest[rows], sizes.max(axis=1))
+        strongest[others] = np.maximum(strongest[others], sizes.max(axis=0))
+        links = np.flatnonzero((sizes > rho) & (labels[rows, None] != labels[others]))
+        if len(links):
+            labels = blocks.components(labels[rows][links // width], labels[others][links % width], len(labels))[labels]
+    return Screened(np.unique(labels[:size], return_inverse=True)[1], strongest[:size])
+
+
+class Thresholds:
+    """The penalty that so many covariances of a variable exceed on average, from a sample of the variables.
+
+    A fit has fewer edges than that as a rule, since few edges can explain many covariances.
+    """
+
+    def __init__(self, columns: Columns):
+        size = len(columns)
+        chosen = np.random.default_rng(0).permutation(size)[: max(SAMPLED_ENTRIES // size, 1)]
+        sizes = abs(columns[chosen] @ columns.T)
+        sizes[np.arange(len(chosen)), chosen] = 0
+        sizes.ravel().sort()
+        self._descending, self._sampled = sizes.ravel()[::-1][: max(np.count_nonzero(sizes), 1)], len(chosen)
+
+    @functools.cached_property
+    def most_links(self) -> float:
+        return len(self._descending) / self._sampled
+
+    def __call__(self, links: float) -> float:
+        """Beyond `most_links` it goes on falling."""
+        place = min(int(links * self._sampled), len(self._descending) - 1)
+        return float(self._descending[place]) * min(self.most_links / links, 1)

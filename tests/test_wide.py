@@ -1,0 +1,106 @@
+"""A large block, solved straight from its table."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import gsics_jax as gs
+from benchmarks.generated import modules
+from gsics_jax.api import memory
+from gsics_jax.linalg import library
+from gsics_jax.linalg.host import limits
+from gsics_jax.wide import large, screening
+from tests.reference import dual_bound, objective, penalty
+
+pytestmark = pytest.mark.skipif(library.extension is None, reason="the native solver is not installed")
+
+TABLE = modules(500, 90)
+
+
+@pytest.fixture(autouse=True)
+def little_memory(monkeypatch):
+    """So that no dense solve can step in for the sweeps."""
+    monkeypatch.setattr(memory, "capacity", lambda: 7 * 500**2)
+    monkeypatch.setattr(screening, "TILE", 128)
+    monkeypatch.setattr(large, "LARGE_FROM_SIZE", 50)
+    return monkeypatch
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_gap_is_true(seed, little_memory):
+    rng = np.random.default_rng(seed)
+    size, dtype, has_diagonal = int(rng.integers(230, 500)), "df"[seed % 2], bool(rng.integers(2))
+    table = (
+        TABLE[: rng.integers(20, 90), :size] * 2 ** rng.uniform(-0.4, 0.4, size) * (unit := 10.0 ** rng.integers(-6, 6))
+    ).astype(dtype)
+    rho, tol = rng.uniform(0.3, 0.6) * unit**2, size * 10.0 ** rng.integers(-6 if seed % 2 else -9, -3)
+    found = gs.solve_sparse(table, rho, penalize_diagonal=has_diagonal, tol=tol)
+    little_memory.undo()
+    cov, full = np.cov(table.T.astype(float), bias=True), penalty(rho, size) + has_diagonal * rho * np.eye(size)
+    exact, precision = gs.solve(cov, full, tol=1e-12 * size), found.precision.toarray().astype(float)
+    assert found.converged and found.precision.dtype == dtype and (precision == precision.T).all()
+    assert found.objective == pytest.approx(objective(cov, full, precision), rel=1e-6 if seed % 2 else 1e-11)
+    assert (
+        dual_bound(cov, full, np.asarray(exact.dual)) - objective(cov, full, precision)
+        <= found.gap + 1e-9
+        <= tol + 1e-9
+    )
+
+
+def test_a_solve_that_is_cut_short_says_so():
+    with pytest.warns(gs.ConvergenceWarning, match="max_steps"):
+        short = gs.solve_sparse(TABLE, 0.4, max_steps=2)
+    assert short.status == gs.Status.MAX_STEPS and short.objective + short.gap >= gs.solve_sparse(TABLE, 0.4).objective
+
+
+def test_the_bits_do_not_depend_on_the_threads():
+    table = modules(1500, 60)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(memory, "capacity", lambda: 7 * 1500**2)
+        several = gs.solve_sparse(table, 0.6)
+        library.extension.limit_threads(1)
+        try:
+            one = gs.solve_sparse(table, 0.6)
+        finally:
+            library.extension.limit_threads(limits.thread_limit())
+    assert (one.precision != several.precision).nnz == 0 and one.gap == several.gap
+
+
+def test_an_interrupt_ends_the_solve():
+    from gsics_jax.solvers.driver import WATCHER
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    token = WATCHER.set(interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        gs.solve_sparse(TABLE, 0.4)
+    WATCHER.reset(token)
+
+
+@pytest.mark.parametrize("degree", [0.5, 6, 30])
+def test_the_degree_is_met(degree):
+    found = pickle.loads(pickle.dumps(gs.solve_sparse(TABLE, degree=degree)))
+    assert found.converged and found.precision.nnz / 500 - 1 == pytest.approx(degree, rel=0.05)
+    assert found.objective == pytest.approx(gs.solve_sparse(TABLE, found.rho).objective, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::gsics_jax.SelectionWarning")
+@pytest.mark.parametrize("has_diagonal", [False, True])
+def test_the_ebic_is_that_of_the_dense_path(has_diagonal, little_memory):
+    found = gs.select_sparse_ebic(TABLE, rhos=5, gamma=0.1, penalize_diagonal=has_diagonal)
+    little_memory.undo()
+    expected = gs.select_ebic(np.corrcoef(TABLE.T), 90, rhos=found.rhos, gamma=0.1, penalize_diagonal=has_diagonal)
+    np.testing.assert_allclose(found.scores, expected.scores, rtol=5e-4)
+    assert found.index == expected.index and found.solution.rho == found.rho
+
+
+def test_the_refusal_names_the_block_and_a_rho_that_fits(little_memory):
+    largest = np.bincount(gs.solve_sparse(TABLE, 0.4).labels).max()
+    little_memory.setattr(memory, "capacity", lambda: 7 * 400**2)
+    with pytest.raises(MemoryError, match=f"block has {largest} variables") as caught:
+        gs.solve_sparse(TABLE, 0.4)
+    with jax.enable_x64(True):
+        assert gs.solve_sparse(TABLE, float(str(caught.value).split("rho=")[1].split(",")[0])).converged
