@@ -170,7 +170,7 @@ def transcriptome(options):
 
 def modules(_):
     print_header("p", "rho", *WIDE_COLUMNS)
-    for size in (10_000, 20_000, 40_000):
+    for size in (10_000, 40_000):
         print_row(size, 0.52, *measure(WIDE, samples=generated.modules(size), rho=0.52, tol=ACCURACY)[:-1])
 
 

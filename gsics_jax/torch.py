@@ -146,7 +146,6 @@ def _working(cov: Any) -> Tensor:
     return cov if cov.dtype == torch.float64 else cov.float()
 
 
-@torch.compiler.disable
 def solve(cov: Tensor, rho: float | Tensor, *, throw: bool | None = None, **options: Any) -> Solution:
     """Solve for each covariance, with gradients in `cov` and `rho`. The first call for a shape compiles.
 
@@ -176,6 +175,10 @@ def solve(cov: Tensor, rho: float | Tensor, *, throw: bool | None = None, **opti
         -1.0
     """
     Options.of("gsics_jax.torch.solve", options, _MASKS + _STATIC)
+    return _outside_compile(cov, rho, throw, options)
+
+
+def _solve(cov: Tensor, rho: float | Tensor, throw: bool | None, options: dict[str, Any]) -> Solution:
     placement.refuse_after_fork()
     cov = _working(cov)
     rho, size = torch.as_tensor(rho, dtype=cov.dtype, device=cov.device), cov.shape[-1]
@@ -199,6 +202,9 @@ def solve(cov: Tensor, rho: float | Tensor, *, throw: bool | None = None, **opti
         else:
             warn(f"{len(failed)} of {len(covs)} members did not converge. See their status.", ConvergenceWarning)
     return Solution(*(field.reshape((*batch, *field.shape[1:])) for field in found))
+
+
+_outside_compile: Any = torch.compiler.disable(_solve)
 
 
 class GraphicalLassoLayer(torch.nn.Module):

@@ -193,7 +193,8 @@ def _fit_latent(cov: Labelled, samples: Any, rank: int, recipe: Recipe, options:
 
 
 def _fit_wide(moments: Sampled, recipe: Recipe) -> Fit:
-    table, options = moments.table, recipe.for_solves | {"standardize": recipe.standardize}
+    table = moments.table
+    options: dict[str, Any] = recipe.for_solves | {"standardize": recipe.standardize}
     if recipe.rho is None and recipe.degree is None:
         with using(criteria=""):
             chosen = select_sparse_ebic(table, rhos=recipe.grid, gamma=recipe.gamma, **options)
@@ -205,7 +206,8 @@ def _fit_wide(moments: Sampled, recipe: Recipe) -> Fit:
 
 def _fit(matrix: np.ndarray, moments: Sampled, zeros: np.ndarray | None, recipe: Recipe) -> Fit:
     # With labels, the library's messages name the variables.
-    cov, table, options = Labelled(matrix, moments.names), moments.table, recipe.for_solves | {"zeros": zeros}
+    cov, table = Labelled(matrix, moments.names), moments.table
+    options: dict[str, Any] = recipe.for_solves | {"zeros": zeros}
     if moments.parts:
         return _fit_joint(matrix, moments.parts, recipe, options)
     if recipe.latent is not None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..api import inputs
 from ..data.statistics import log_likelihood
 from ..linalg import placement
-from ..linalg.basic import Matrix, Scalar, outer, symmetric_part
+from ..linalg.basic import Matrix, Scalar, symmetric_part
 from ..problem import is_covariance
 from ..solution import Solution, Status, is_good_enough
 
@@ -57,7 +57,7 @@ def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution
     """Minus the held-out likelihood, less the constant that the units add: in float32 it would drown the changes."""
     variances = np.diagonal(train, axis1=1, axis2=2).mean(axis=0, dtype=float)
     scale = np.sqrt(np.where(variances > 0, variances, np.abs(variances).max() or 1)).astype(train.dtype)
-    constant = float(np.log(scale.astype(float)).sum())
+    constant, units = float(np.log(scale.astype(float)).sum()), np.outer(scale, scale)
 
     def loss(solution: Solution, fold: int) -> Scalar:
         # The host has the value and the slope, and a compiled log-determinant would be most of a first call.
@@ -65,7 +65,7 @@ def likelihood_loss(train: Stack, validation: Stack) -> tuple[Callable[[Solution
             placement.beneath_derivatives((solution.precision, solution.covariance))
         )
         with np.errstate(all="ignore"):
-            value = log_likelihood(precision * outer(scale), validation[fold] / outer(scale))
+            value = log_likelihood(precision * units, validation[fold] / units)
         return _with_slope(-np.asarray(value), (validation[fold] - covariance) / 2, solution.precision)
 
     return loss, constant
