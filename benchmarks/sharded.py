@@ -54,7 +54,8 @@ def main():
     first = None
     for grid in grids:
         function = jax.jit(gradient if options.gradient else gs.solve)
-        program = function.lower(abstract_cov(options.size, grid, dtype), 0.1).compile()
+        with gs.accelerator_branch():  # On one device too, since XLA does not see the native solver's memory.
+            program = function.lower(abstract_cov(options.size, grid, dtype), 0.1).compile()
         need = bytes_per_device(program)
         first = first or need
         print(

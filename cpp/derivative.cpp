@@ -13,8 +13,8 @@ constexpr double kInflationForSweeps = 300, kInflationForFloat = 20;
 constexpr double kRtolForFloat = 0.49e-5;
 // Beyond that inflation, a residual stands for a larger error. As in models/l1/tangent.py.
 constexpr double kWellConditioned = 10, kLowestRtol = 1e-13;
-// The sweeps keep an inverse for each column. Together these may be as large as so many p x p matrices.
-constexpr double kMostInverses = 32;
+// The sweeps keep an inverse for each column. Together these may be as large as so many of the caller's matrices.
+constexpr double kMostInverses = 24;
 constexpr int kMostCgSteps = 5000;  // As MOST_CG_STEPS in implicit/linear.py.
 
 // The system in units in which X has a unit diagonal and the known entries are at most one.
@@ -145,11 +145,12 @@ class LinearSweeps {
         double relaxation = 1, rate = 0.5;
         while (true) {
             changes.push_back(sweep(static_cast<Real>(relaxation)));
-            const Index count = length(changes), span = std::min(count - 1, kSweepsToJudge);
+            // The first change is the whole solution, and says nothing of the rate.
+            const Index count = length(changes), span = std::min(count - 2, kSweepsToJudge);
             if (span > 0) rate = std::pow(changes.back() / changes[count - 1 - span], 1.0 / static_cast<double>(span));
             // The changes still to come add up to the error.
             const double error = changes.back() * (rate < 1 ? std::max(rate / (1 - rate), 0.5) : kInfinity);
-            if (changes.back() == 0 || error <= rtol) break;
+            if (changes.back() <= 1e-3 * rtol || (span > 0 && error <= rtol)) break;
             const double needed = static_cast<double>(count) + std::log(rtol / error) / std::log(rate);
             if (count > kSweepsToJudge + 2 && !(rate < 1 && needed < most_sweeps)) return false;
             // Young's best factor for the rate that this one gave, once the fast modes are gone.
@@ -174,6 +175,8 @@ class LinearSweeps {
         for (Index j = 0; j < size_; ++j) {
             const Index first = system_.precision.starts[j], count = system_.precision.count(j);
             const int* active = support(j);
+            // A variable without edges is exact at once, and its size must not excuse the errors of the others.
+            const double weight = count > 1 ? 1 : 0;
             kernel_.combine(z_[0], z_.stride(), active, &x_[first], count, width, target);
             if (system_.has_y) {
                 for (Index i = 0; i < size_; ++i) target[i] -= known_[j][i];
@@ -184,8 +187,8 @@ class LinearSweeps {
             kernel_.combine(w_[0], w_.stride(), active, solved, count, width, fitted);
             for (Index k = 0; k < count; ++k) {
                 const double step = solved[k] - std::exchange(y_[first + k], solved[k]);
-                y_change += step * step;
-                y_size += solved[k] * solved[k];
+                y_change += weight * step * step;
+                y_size += weight * solved[k] * solved[k];
                 fitted[active[k]] = target[active[k]];
             }
             Real *row = z_[j], change = 0, squares = 0;
@@ -197,8 +200,8 @@ class LinearSweeps {
                 squares += row[i] * row[i];
             }
             for (Index i = 0; i < size_; ++i) z_[i][j] = row[i];
-            z_change += change;
-            z_size += squares;
+            z_change += weight * change;
+            z_size += weight * squares;
         }
         return std::sqrt((y_change > 0 ? y_change / y_size : y_change) + (z_change > 0 ? z_change / z_size : z_change));
     }
@@ -268,11 +271,12 @@ void complete(Threads& threads, const Linearisation& given, double rtol, View ou
     const auto size = static_cast<double>(system.size()), entries = static_cast<double>(system.precision.values.size());
     double squares = 0;
     for (Index j = 0; j < system.size(); ++j) squares += std::pow(system.precision.count(j), 2);
-    if (system.inflation <= kInflationForSweeps && squares <= kMostInverses * size * size) {
+    const bool is_float = system.inflation <= kInflationForFloat && rtol >= kRtolForFloat;
+    const double matrices = squares / (size * size) * (is_float ? 4 : 8) / (out.is_single ? 4 : 8);
+    if (system.inflation <= kInflationForSweeps && matrices <= kMostInverses) {
         // In multiplications, a step of conjugate gradients takes 3 p³, and about 8 are needed for each digit.
         const double most_sweeps = -24 * std::log10(rtol) * size * size * size / (4 * size * (entries + 8 * size));
         const double most = std::clamp(most_sweeps, 30.0, 1000.0);
-        const bool is_float = system.inflation <= kInflationForFloat && rtol >= kRtolForFloat;
         if (is_float ? LinearSweeps<float>(threads, system).solve(rtol, most, out)
                      : LinearSweeps<double>(threads, system).solve(rtol, most, out))
             return;

@@ -165,6 +165,17 @@ void TableSolver::start(Threads& threads, Penalty penalty) {
     for (Index i = 0; i < size; ++i) dual_[i][i] = static_cast<float>(variance(i));
 }
 
+double TableSolver::log_determinant_of(Threads& threads, const Sparse& precision, double most_bytes) {
+    const auto held = static_cast<double>(dual_.rows() * dual_.stride() * Index{sizeof(float)});
+    try {
+        return Factor(threads, precision, false, most_bytes - held).logdet();
+    } catch (const std::bad_alloc&) {
+        if (held == 0) throw;
+    }
+    dual_ = {};  // The next solve starts cold.
+    return Factor(threads, precision, false, most_bytes).logdet();
+}
+
 TableAnswer TableSolver::solve(Threads& threads, const TableSettings& settings, Progress& progress) {
     const Index size = table_.size();
     const std::vector<double>& scale = table_.scale();
@@ -177,8 +188,8 @@ TableAnswer TableSolver::solve(Threads& threads, const TableSettings& settings, 
     if (has_failed || settings.is_last) dual_ = {};
 
     TableAnswer answer{certificate.precision(), kNaN, certificate.gap()};
-    const double room = settings.most_bytes - static_cast<double>(dual_.rows() * dual_.stride() * Index{sizeof(float)});
-    double logdet = has_failed ? kNaN : settings.is_trial ? 0 : Factor(threads, answer.precision, false, room).logdet();
+    double logdet = has_failed ? kNaN : 0;
+    if (!has_failed && !settings.is_trial) logdet = log_determinant_of(threads, answer.precision, settings.most_bytes);
     if (std::isnan(logdet)) {
         answer = {};
         logdet = 0;

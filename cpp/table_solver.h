@@ -35,6 +35,7 @@ class TableSolver {
 
     double variance(Index i) const;
     void start(Threads& threads, Penalty penalty);
+    double log_determinant_of(Threads& threads, const Sparse& precision, double most_bytes);
 
     Table table_;
     Penalty penalty_;

@@ -22,7 +22,7 @@ TABLE = modules(500, 90)
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch):
     """So that no dense solve can step in for the sweeps."""
-    monkeypatch.setattr(memory, "capacity", lambda: 7 * 500**2)
+    monkeypatch.setattr(memory, "capacity", lambda: 7 * 500**2 + 3.5 * TABLE.nbytes)
     monkeypatch.setattr(screening, "TILE", 128)
     monkeypatch.setattr(large, "LARGE_FROM_SIZE", 50)
     return monkeypatch
@@ -99,8 +99,11 @@ def test_the_ebic_is_that_of_the_dense_path(has_diagonal, little_memory):
 
 def test_the_refusal_names_the_block_and_a_rho_that_fits(little_memory):
     largest = np.bincount(gs.solve_sparse(TABLE, 0.4).labels).max()
-    little_memory.setattr(memory, "capacity", lambda: 7 * 400**2)
+    little_memory.setattr(memory, "capacity", lambda: 7 * 400**2 + 3.5 * TABLE.nbytes)
     with pytest.raises(MemoryError, match=f"block has {largest} variables") as caught:
         gs.solve_sparse(TABLE, 0.4)
     with jax.enable_x64(True):
         assert gs.solve_sparse(TABLE, float(str(caught.value).split("rho=")[1].split(",")[0])).converged
+    with pytest.raises(MemoryError, match="Ask for at most") as caught:
+        gs.solve_sparse(TABLE, degree=30)
+    assert gs.solve_sparse(TABLE, degree=float(str(caught.value).split()[-1][:-1])).converged

@@ -45,7 +45,8 @@ def random_walks(table: Checked) -> Iterator[str]:
         return
     steps = np.diff(values, axis=0)
     variances, step_squares = mean_of_present((values - mean_of_present(values)) ** 2), mean_of_present(steps**2)
-    is_slow = (step_squares > 0) & (step_squares < 2 * min(WALK_STEPS / len(values), LEAST_STEP) * variances)
+    moves = np.count_nonzero(abs(steps) > 0, axis=0) > SPARE_ROWS  # Sorted ratings change only a few times.
+    is_slow = moves & (step_squares < 2 * min(WALK_STEPS / len(values), LEAST_STEP) * variances)
     slow = steps[:, is_slow]
     walks = np.flatnonzero(is_slow)[mean_of_present(slow[1:] * slow[:-1]) > LEAST_REVERSAL * step_squares[is_slow]]
     if len(walks) >= max(WALKING_SHARE * values.shape[1], 2):
@@ -142,8 +143,8 @@ def rare_answers(table: Checked) -> Iterator[str]:
     if len(rare := columns[is_rare if is_rare.sum() > 1 else is_rare & (others < FEW_ANSWERS)]):
         pearson = either(python=option("method", "pearson"), command=option("correlation", "pearson"))
         yield (
-            f"In {named(rare, table.names)}, all but {others[np.isin(columns, rare)].max()} answers or fewer are the "
-            f"same. Polychoric correlations then rest on those few, and can give strong edges that are false. "
+            f"In column {named(rare, table.names)}, all but {others[np.isin(columns, rare)].max()} answers or "
+            "fewer are the same. Polychoric correlations then rest on those few, and can give false edges. "
             f"Use {pearson}, or {table.leave_out(rare)}."
         )
 

@@ -1,6 +1,8 @@
 """Taking the effect of covariates out of a table, by least squares."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -29,9 +31,10 @@ def design_of(covariates: Mapping[Any, Any], rows: int) -> Design:
         is_missing = [item is None or str(item) in ("nan", "inf", "-inf", "<NA>", "NaT") for item in items]
         if any(is_missing):
             raise BadInput(f"The covariate {name!r} is missing in row {is_missing.index(True)}. Leave out such rows.")
+        items = [item.timestamp() if isinstance(item, datetime) else item for item in items]
         is_category = str(getattr(given, "dtype", "")).lower().startswith(("categor", "enum"))
-        if not is_category and all(isinstance(item, int | float) for item in items):
-            values = cells.astype(float) - float(items[0])
+        if not is_category and all(isinstance(item, Number | np.bool_) for item in items):
+            values = np.array(items, float) - float(items[0])
             columns.append(values[:, None] / (abs(values).max() or 1))
         else:
             levels = np.unique(cells.astype(str), return_inverse=True)[1]
@@ -75,6 +78,12 @@ def _by_name(covariates: Any) -> Mapping[Any, Any]:
     return {getattr(covariates, "name", None) or 0: covariates}
 
 
+def _is_misaligned(index: Any, other: Any) -> bool:
+    """An index that only counts the rows says nothing, unless the other is a shuffle of it."""
+    is_plain = any(list(labels) == list(range(len(labels))) for labels in (index, other))
+    return not index.equals(other) and (set(index) == set(other) or not is_plain)
+
+
 def adjust(table: TableLike, covariates: Any) -> Any:
     """The residuals of each column's regression on covariates such as age or site.
 
@@ -103,9 +112,10 @@ def adjust(table: TableLike, covariates: Any) -> Any:
             given, covariates = given[[name for name in names if name not in listed]], given[list(listed)]
         elif len(listed) != len(given):
             raise BadInput(f"The table has no column {unknown[0]!r}.")
-    index, other = (getattr(frame, "index", None) if hasattr(frame, "iloc") else None for frame in (given, covariates))
-    if index is not None and other is not None and not index.equals(other) and set(index) == set(other):
-        raise BadInput("The covariates list the rows in another order. Pass covariates.loc[table.index].")
+    index, columns = given.index if hasattr(given, "iloc") else None, _by_name(covariates)
+    for name, column in columns.items():
+        if index is not None and hasattr(column, "iloc") and _is_misaligned(index, column.index):
+            raise BadInput(f"The covariate {name!r} has other rows, or another order. Select its rows by table.index.")
     values = tables.values_of(given, "table")
-    found = residuals(values, design_of(_by_name(covariates), len(values)), tables.names_of(given))[0]
+    found = residuals(values, design_of(columns, len(values)), tables.names_of(given))[0]
     return tables.like(given, found, index)

@@ -139,8 +139,10 @@ def measures_of(nodes: Centrality) -> dict[str, Nodes]:
 def community_numbers(communities: Any, names: list[Hashable]) -> Int[np.ndarray, " p"] | None:
     if communities is None:
         return None
-    # A pandas series that is indexed by the names counts as a mapping.
-    if isinstance(communities, Mapping) or (hasattr(communities, "keys") and set(communities.keys()) >= set(names)):
+    # A pandas series counts as a mapping, unless its index only counts the rows, or the variables have no names.
+    labels = list(communities.keys()) if hasattr(communities, "keys") else []
+    is_named = names != list(range(len(names))) and labels != list(range(len(labels)))
+    if isinstance(communities, Mapping) or is_named or set(labels) >= set(names):
         if absent := [name for name in names if name not in communities]:
             raise ValueError(f"communities has no entry for the variable {absent[0]!r}.")
         communities = [communities[name] for name in names]

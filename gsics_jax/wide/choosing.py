@@ -13,7 +13,7 @@ from ..messages import warn
 from ..selection import checks
 from ..selection.choice import NoChoice, Selection, SelectionWarning, doubts
 from ..selection.criteria import edge_cost
-from ..solution import Status
+from ..solution import NEAR_GAP, Status
 from .problem import WideProblem
 from .screening import Thresholds
 from .solving import OPTIONS, delivered
@@ -70,7 +70,7 @@ def select_sparse_ebic(
     Examples:
         >>> table = np.random.default_rng(0).standard_normal((200, 5)).cumsum(axis=1)
         >>> gs.select_sparse_ebic(table, rhos=[0.9, 0.75], standardize=True).edges.tolist()
-        [1.0, 3.0]
+        [0.0, 3.0]
     """
     problem = WideProblem(data, standardize, Options.of("select_sparse_ebic", options, OPTIONS), progress)
     samples = problem.columns.shape[1] - fitted_of(data)
@@ -79,7 +79,8 @@ def select_sparse_ebic(
     best, first_failure = None, ""
     for index in progress_bar(order, description="path", show=progress):
         solved = problem.solve(rho := float(grid[index]), is_last=index == order[-1])
-        if solved.numbers.status != Status.CONVERGED:
+        is_near = solved.numbers.status == Status.STALLED and solved.numbers.gap <= NEAR_GAP * problem.size
+        if solved.numbers.status != Status.CONVERGED and not is_near:
             first_failure = first_failure or f"At rho = {rho:.4g}: {problem.explain(solved)}"
             continue
         free = 0 if problem.request.call.penalize_diagonal else solved.precision.diagonal().sum(dtype=float)

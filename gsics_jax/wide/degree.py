@@ -2,6 +2,7 @@
 
 import math
 
+from ..api.memory import TooLargeError
 from .problem import WideProblem
 from .screening import Thresholds
 
@@ -10,18 +11,35 @@ RESERVE = 2.0
 """The variables are split for this many times the links of a trial, so that the next ones can start from it."""
 
 
+def _prepare(problem: WideProblem, rho: float, reserve: float) -> tuple[float, float]:
+    """The rho to try, and the least that fits in memory if that is the one."""
+    for floor in (min(reserve, rho), rho):
+        if (screened := problem.screen(floor)).largest_block <= problem.largest_size:
+            problem.prepare(floor, screened)
+            return rho, 0.0
+    problem.prepare(least := problem.screen(math.inf).rho_for(problem.largest_size))
+    return least, least
+
+
 def search(problem: WideProblem, degree: float) -> float:
     """By the secant method on the number of covariances above rho, which the edges follow in logarithms."""
     threshold = Thresholds(problem.columns)
     links, too_few, too_many = degree, 0.0, math.inf
-    last, best = None, (math.inf, 0.0)
+    last, best, least_rho = None, (math.inf, threshold(degree) or 1.0), 0.0
     for _ in range(MOST_TRIALS):
-        rho = threshold(links) or 1.0
+        rho = max(threshold(links) or 1.0, least_rho)
         if not problem.covers(rho):
-            screened = problem.screen(floor := threshold(RESERVE * links))
-            fits = screened.largest_block <= problem.largest_size
-            problem.prepare(floor if fits else rho, screened if fits else None)
-        found = 2 * problem.solve(rho, is_trial=True, is_last=False).edges / problem.size
+            rho, least_rho = _prepare(problem, rho, threshold(RESERVE * links))
+        trial = problem.solve(rho, is_trial=True, is_last=False)
+        if math.isinf(trial.numbers.gap):  # Sweeps fail where the graph is too dense for them.
+            links, too_many = math.sqrt(max(too_few, links / 4) * links), links
+            continue
+        found = 2 * trial.edges / problem.size
+        if rho == least_rho and found < (1 - ACCURACY) * degree:
+            raise TooLargeError(
+                f"{degree:g} edges a variable would join more than the {problem.largest_size:,} variables that fit in "
+                f"memory as one block. Ask for at most {0.95 * found:.2g}."
+            )
         best = min(best, (abs(found - degree), rho))
         if best[0] <= max(ACCURACY * degree, 1 / problem.size):
             break

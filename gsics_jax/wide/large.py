@@ -1,5 +1,6 @@
 """One large block, which the native solver takes straight from its table."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from .screening import Columns
 LARGE_FROM_SIZE = 2500
 """A smaller block is quicker to solve with its covariance at hand."""
 BYTES_PER_ENTRY = 6
-"""The dual takes 4. The rest is for the table, the sparse precision and its factor."""
+"""The dual takes 4. The rest is for the sparse precision and its factor."""
+COPIES_OF_TABLE = 3.5
+"""The caller's, the centred one, and the solver's in float64 and float32."""
 
 
 class Part(NamedTuple):
@@ -28,8 +31,12 @@ class Part(NamedTuple):
     steps: int
 
 
-def largest_size() -> int:
-    return memory.largest_size(np.uint8, BYTES_PER_ENTRY)
+def free_bytes(columns: Columns) -> float:
+    return max(memory.capacity() - COPIES_OF_TABLE * columns.nbytes, 0)
+
+
+def largest_size(columns: Columns) -> int:
+    return max(math.isqrt(int(min(free_bytes(columns), 2**62)) // BYTES_PER_ENTRY), 1)
 
 
 class LargeBlock:
@@ -38,6 +45,7 @@ class LargeBlock:
     def __init__(self, columns: Columns, members: Int[np.ndarray, " size"], added: float):
         # Neighbours in a table are often linked, and the solver fits unlinked neighbours at once.
         self.members = np.random.default_rng(0).permutation(members)
+        self._free_bytes = float(free_bytes(columns))
         self._solver = library.extension.TableSolver(columns[self.members], added)
 
     def solve(
@@ -55,7 +63,7 @@ class LargeBlock:
                 may_be_dense=memory.fits(size, dtype),
                 is_trial=is_trial,
                 is_last=is_last,
-                most_bytes=float(memory.capacity()),
+                most_bytes=self._free_bytes,
                 most_threads=threads.allowed(),
                 watch=WATCHER.get(),
             )

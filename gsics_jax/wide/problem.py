@@ -57,7 +57,7 @@ class WideProblem:
     def largest_size(self) -> int:
         """Of a block that fits in memory."""
         is_native = self.request.backend is Backend.NATIVE
-        return large.largest_size() if is_native else memory.largest_size(self.dtype)
+        return large.largest_size(self.columns) if is_native else memory.largest_size(self.dtype)
 
     def screen(self, rho: float) -> Screened:
         return screening.screen(self.columns, rho, self.dtype, self.progress)
@@ -67,9 +67,12 @@ class WideProblem:
         digit = 10.0 ** (math.floor(math.log10(enough)) - 2)
         fitting = f"{(enough // digit + 1) * digit:.3g}"
         gigabytes, flag = memory.capacity() / 1e9, either(python="rho=", command="--rho ")
+        need = (
+            large.BYTES_PER_ENTRY if self.request.backend is Backend.NATIVE else memory.capacity() / most**2
+        ) * size**2
         return memory.TooLargeError(
             f"At rho = {rho:.4g} the largest block has {size:,} variables, which need about "
-            f"{gigabytes * (size / most) ** 2:.3g} GB of memory. There are {gigabytes:.3g} GB: the limit is {most:,} "
+            f"{need / 1e9:.3g} GB of memory beside the table. There are {gigabytes:.3g} GB: the limit is {most:,} "
             f"variables. Use fewer, or {flag}{fitting}, which fits."
         )
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 import gsics_jax as gs
 from gsics_jax import certificate
 from gsics_jax.api import blocks, memory
-from gsics_jax.wide import solving as wide
+from gsics_jax.wide import screening as wide
 from tests.reference import assert_valid, central_difference, correlation, penalty, symmetric
 
 SIZE = 45
@@ -118,6 +118,6 @@ def test_solve_sparse_names_what_is_wrong(monkeypatch):
     table[4, 2] = np.nan
     with pytest.raises(ValueError, match=r"data\[4, 2\] is nan"):
         gs.solve_sparse(table, 0.5)
-    monkeypatch.setattr(memory, "capacity", lambda: 1e5)
+    monkeypatch.setattr(memory, "capacity", lambda: 1e4)
     with pytest.raises(MemoryError, match="45 variables"):
         gs.solve_sparse(wide_table(), 0.01)

@@ -210,9 +210,10 @@ def test_paths_warm_starts_signs_and_the_likelihood():
 
 @pytest.mark.slow
 def test_memory_falls_with_the_devices():
-    alone, shared = (
-        jax.jit(gs.solve).lower(benchmark.abstract_cov(2048, grid), RHO).compile() for grid in [(1,), (4,)]
-    )
+    with gs.accelerator_branch():  # XLA does not see the native solver's memory.
+        alone, shared = (
+            jax.jit(gs.solve).lower(benchmark.abstract_cov(2048, grid), RHO).compile() for grid in [(1,), (4,)]
+        )
     assert benchmark.bytes_per_device(shared) <= benchmark.bytes_per_device(alone) / 2
     assert benchmark.largest_array(shared) == 2048**2 / 4
 

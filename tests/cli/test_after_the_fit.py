@@ -92,7 +92,7 @@ def test_a_table_too_wide_for_a_matrix_is_solved_as_it_is(monkeypatch):
 
     np.save("wide.npy", table := modules(400, 100))
     expected = export.to_frame(gs.solve(np.corrcoef(table.T), 0.55))
-    monkeypatch.setattr(memory, "capacity", lambda: 10 * 400**2)
+    monkeypatch.setattr(memory, "capacity", lambda: 10 * 400**2 + 3.5 * table.nbytes)
     summary = record("fit wide.npy --rho 0.55 --edges e.csv --graphml g.graphml")
     assert summary["converged"] and summary["edges"] == len(nx.read_graphml("g.graphml").edges)
     np.testing.assert_allclose(pd.read_csv("e.csv").precision[:50], expected.precision[:50], atol=1e-4)

@@ -221,7 +221,7 @@ def test_a_replaced_file_keeps_its_link_and_its_permissions():
 
 def test_a_table_too_wide_is_refused_with_the_limit(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 8 * memory.LEAST_MATRICES * 4**2)
-    assert "the limit is 4 variables" in run("fit data.csv --rho 0.1", 6).stderr
+    assert "the limit is 4 variables" in run("fit data.csv --rho 0.1 --precision p.npy", 6).stderr
 
 
 def test_the_example_is_the_wine_table_and_replaces_nothing_else():

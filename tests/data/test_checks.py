@@ -97,7 +97,7 @@ def test_what_is_no_total():
 
 def test_rare_answers_matter_to_polychoric_correlations_alone():
     table = (items() > 3).astype(float).assign(x=np.arange(300) % 150 == 0, y=np.arange(300) % 100 == 1)
-    assert "In 'x', 'y', all but 3 answers" in doubts(table, is_polychoric=True)[0]
+    assert "In column 'x', 'y', all but 3 answers" in doubts(table, is_polychoric=True)[0]
     assert not doubts(table) and not doubts(table.drop(columns=["x", "y"]), is_polychoric=True)
 
 

@@ -186,6 +186,8 @@ def test_adjusting_is_least_squares():
         np.testing.assert_allclose(
             found[name][rows], column - design[rows] @ np.linalg.lstsq(design[rows], column)[0], atol=1e-10
         )
+    ages = np.arange(240) % 50
+    np.testing.assert_allclose(gs.data.adjust(TABLE, list(zip(ages, strict=True))), gs.data.adjust(TABLE, ages))
     assert found.b[:9].isna().all() and found.equals(gs.data.adjust(holed.join(covariates), ["age", "site"]))
 
 
@@ -206,6 +208,8 @@ def test_adjusting_is_least_squares():
         (lambda: gs.data.adjust(TABLE, "age"), "no column 'age'"),
         (lambda: gs.data.adjust(TABLE, TABLE.a), "all of column 'a'"),
         (lambda: gs.data.adjust(TABLE, TABLE.a[::-1]), "another order"),
+        (lambda: gs.data.adjust(TABLE, {"x": TABLE.a[::-1]}), "another order"),
+        (lambda: gs.centrality(TABLE.corr(), pd.Series(1, list("gfedcba"))), "no entry"),
         (lambda: gs.data.adjust(TABLE, np.r_[np.nan, np.ones(239)]), "missing in row 0"),
         (lambda: gs.data.adjust(TABLE, np.arange(240).astype(str)), "levels"),
     ],

@@ -205,3 +205,14 @@ def test_both_modes_of_the_derivative_solve_the_linear_system(size, dtype):
             assert np.linalg.norm(actual - expected) <= (1e-8 if dtype == "float64" else 3e-4) * np.linalg.norm(
                 expected
             )
+
+
+def test_a_large_slope_for_a_variable_without_edges_costs_the_others_no_accuracy():
+    cov, weights = np.eye(P + 1), symmetric(1, P + 1)
+    cov[:P, :P] = COV
+
+    def slope(corner):
+        weights[P, P] = corner
+        return jax.grad(lambda cov: (gs.solve(cov, 0.1).precision * weights).sum())(cov)[:P, :P]
+
+    np.testing.assert_allclose(slope(1e14), slope(1.0), atol=1e-8)

@@ -113,7 +113,7 @@ def _changes_without_bounds(
         return jnp.where(support, found, y), jnp.where(support, y, z) - found
 
     known = jnp.where(support, dual_move, 0)
-    zero = jnp.where(False, known, 0)  # To be transposed, each part of the right-hand side must depend on the move.
+    zero = 0 * known  # To be transposed, each part of the right-hand side must depend on the move.
     changes = lax.custom_linear_solve(conditions, (zero, known), solve, solve_transposed)
     return symmetric_part(changes[0]), symmetric_part(changes[1])
 
