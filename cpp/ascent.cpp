@@ -167,6 +167,7 @@ class Ascent {
     bool search_line() {
         Point& trial = previous_;
         double step = 1;
+        // NOLINTNEXTLINE(bugprone-float-loop-counter): `count` ends the loop.
         for (int count = 0; count < kMostTrials && (drop_ == 0 || step >= kLeastDrop); ++count, step *= kBacktrack) {
             const double shift = shift_ - step * drop_;
             evaluate(trial, shift, [&](Index i, Index j) { return point_.dual[i][j] + step * direction_[i][j]; });

@@ -223,7 +223,7 @@ void Certificate::check(Sparse precision, const Dense<Real>& dual) {
 
     const Dense<float> residual(size, size);
     const Multiplier by_precision(precision_);
-    const double cycles = static_cast<double>(6 * size + length(precision_.values) / 4);
+    const double cycles = static_cast<double>(24 * size + length(precision_.values)) / 4;
     const Sums sums = threads_.sum_ranges(size, cycles, [&](Index begin, Index end) {
         DualWriter writer(problem_, precision_, dual_, is_outward);
         const Dense<double> rows(kPanel, size), product(size, kPanel);

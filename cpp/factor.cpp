@@ -120,7 +120,7 @@ Factor::Factor(Threads& threads, const Sparse& matrix, bool wants_inverse, doubl
             values[at] = -std::exchange(row[columns[at]], 0.0) / pivots[k];
         }
     }
-    const double cycles = static_cast<double>(size + length(multipliers_.values) / 16);
+    const double cycles = static_cast<double>(16 * size + length(multipliers_.values)) / 16;
     threads.for_ranges(size - offset, cycles, [&](Index begin, Index end) {
         std::fill(work_[begin], work_[end], 0.0);
         for (Index i = begin + offset; i < end + offset; ++i) {

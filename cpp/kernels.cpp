@@ -63,7 +63,7 @@ Index violators(const Real* values, const Real* lower, const Real* upper, Index 
             const Index i = begin + shift;
             if (i >= width) break;
             const Vector<Real> value = load(values + i);
-            marks |= (value <= load(lower + i)) | (value >= load(upper + i)) ? own << shift : Bits{};
+            marks |= ((value <= load(lower + i)) | (value >= load(upper + i))) ? own << shift : Bits{};
         }
         for (Word rest = sum<Word>(&marks); rest != 0; rest &= rest - 1) {
             found[count++] = static_cast<int>(begin) + __builtin_ctzll(rest);

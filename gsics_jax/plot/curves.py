@@ -81,12 +81,8 @@ def path(solutions: Solution, rhos: Any, *, names: Iterable[Hashable] | None = N
         ax.plot(rhos, curves[edge], ".-", color=colour, markersize=3, label=name)
     ax.autoscale_view()
     ax.set_ylabel("partial correlation")
-    # The keys are given, since matplotlib would skip a name that starts with an underscore.
     if keys := [*ax.lines, *ax.collections]:
-        texts = [str(key.get_label()) for key in keys]
-        legend = ax.legend(keys, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
-        for text in legend.get_texts():
-            text.set(**style.LITERAL)
+        style.legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     return ax
 
 

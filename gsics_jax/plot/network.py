@@ -147,20 +147,16 @@ def _draw(
         labelled = _label_where_free(ax, edges, points, font, radius)
     title = f"{len(edges.first):,} edge{'s' * (len(edges.first) != 1)} among {size:,} variables"
     title += f", {labelled} labelled" * (labelled < size) + "; partial correlation:" * bool(edge_keys)
-    keys = edge_keys + group_keys
-    legend = ax.legend(
-        keys,
-        [str(key.get_label()) for key in keys],
+    style.legend(
+        ax,
+        edge_keys + group_keys,
         title=title,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         ncols=4 if side > 300 else 2,
-        frameon=False,
         fontsize=0.9 * font,
         title_fontsize=0.9 * font,
     )
-    for text in legend.get_texts():
-        text.set(**style.LITERAL)
     return ax
 
 

@@ -32,6 +32,13 @@ def figure(given: Figure | None, size: tuple[float, float]) -> Figure:
     return given
 
 
+def legend(ax: Axes, keys: list[Any], **options: Any) -> None:
+    """The labels are set afterwards, since matplotlib would skip one that starts with an underscore."""
+    texts = ax.legend(keys, ["key"] * len(keys), frameon=False, **options).get_texts()
+    for text, key in zip(texts, keys, strict=True):
+        text.set(text=key.get_label(), **LITERAL)
+
+
 def label(name: Hashable) -> str:
     """A long name loses its middle, since names that begin alike tend to differ at the end."""
     text, half = str(name), LONGEST_LABEL // 2

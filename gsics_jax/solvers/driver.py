@@ -30,7 +30,9 @@ class Stop(NamedTuple):
 
     def only_if(self, is_valid: Flag) -> "Stop":
         """A negative cap is invalid input to every solver."""
-        return self._replace(max_steps=namespace(self.max_steps, is_valid).where(is_valid, self.max_steps, -1))
+        # Arithmetic, since JAX 0.10.0 cannot select between shared values by a flag that is sharded over a batch.
+        one = namespace(self.max_steps, is_valid).asarray(is_valid, "int32")
+        return self._replace(max_steps=one * self.max_steps + (one - 1))
 
 
 WATCHER: ContextVar[Callable[[float], None] | None] = ContextVar("watcher", default=None)
