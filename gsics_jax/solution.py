@@ -242,8 +242,12 @@ def _is_printable(solution: Solution) -> bool:
     )
 
 
-def is_good_enough(solution: Solution) -> Bool[np.ndarray, "*batch"]:
-    """For a search among penalties: converged, or near the optimum and stopped by rounding alone."""
+def is_good_enough(solution: Solution, variables: int | None = None) -> Bool[np.ndarray, "*batch"]:
+    """For a search among penalties: converged, or near the optimum and stopped by rounding alone.
+
+    A solution that lacks its matrices needs the number of its `variables`.
+    """
     status = np.asarray(solution.status)
-    is_near = np.asarray(solution.gap) <= NEAR_GAP * math.prod(solution.precision.shape[status.ndim : -1])
+    variables = variables or math.prod(solution.precision.shape[status.ndim : -1])
+    is_near = np.asarray(solution.gap) <= NEAR_GAP * variables
     return (status == Status.CONVERGED) | ((status == Status.STALLED) & is_near)

@@ -88,9 +88,7 @@ def edge_tests(cov: MatrixLike, n_samples: float, rho: float | None = None, **op
 
     given = Options.of("edge_tests", options, ("penalize_diagonal", "tol", "max_steps", "progress"))
     checks.concrete((cov, n_samples, rho))
-    n_samples = float(inputs.scalar(n_samples, "n_samples", float))
-    if not 2 <= n_samples < math.inf:
-        raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    n_samples = checks.sample_count(n_samples)
     with jax.enable_x64(True):
         matrix, names = np.asarray(inputs.covariance(cov), float), inputs.labels_of(cov, cov=cov)
         if cause := failures.explain_cov(matrix):

@@ -1,5 +1,6 @@
 """Checks of the arguments that paths and criteria add to those of a solve."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ def is_in_trace(tree: Any) -> bool:
 def concrete(tree: Any) -> None:
     if is_in_trace(tree):
         raise TypeError("Choosing rho needs concrete values, so it cannot run under jit, vmap or grad. gs.path can.")
+
+
+def sample_count(n_samples: Any) -> float:
+    n_samples = float(inputs.scalar(n_samples, "n_samples", float))
+    if not 2 <= n_samples < math.inf:
+        raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    return n_samples
 
 
 def rows(indices: Any, count: int, name: str, least: int) -> np.ndarray:

@@ -63,9 +63,7 @@ def select_ebic(
         0.15
     """
     checks.concrete((n_samples, gamma))
-    n_samples = float(inputs.scalar(n_samples, "n_samples", float))
-    if not 2 <= n_samples < math.inf:
-        raise ValueError(f"n_samples is the number of samples behind cov, at least 2, but got {n_samples:g}.")
+    n_samples = checks.sample_count(n_samples)
     cov, weights, zeros = sharded.whole((cov, weights, zeros), "select_ebic")
     family = RhoFamily.of(cov, weights, Options.of("select_ebic", options, WALK_OPTIONS, zeros=zeros))
     search = Search(family, grid_of(family, rhos), progress)

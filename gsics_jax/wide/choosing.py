@@ -1,4 +1,4 @@
-"""Choosing rho for a wide table: by the number of edges, or by the extended BIC."""
+"""Choosing rho for a wide table by the extended BIC."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from ..messages import warn
 from ..selection import checks
 from ..selection.choice import NoChoice, Selection, SelectionWarning, doubts
 from ..selection.criteria import edge_cost
-from ..solution import NEAR_GAP, Status
+from ..solution import is_good_enough
 from .problem import WideProblem
 from .screening import Thresholds
 from .solving import OPTIONS, delivered
@@ -79,8 +79,7 @@ def select_sparse_ebic(
     best, first_failure = None, ""
     for index in progress_bar(order, description="path", show=progress):
         solved = problem.solve(rho := float(grid[index]), is_last=index == order[-1])
-        is_near = solved.numbers.status == Status.STALLED and solved.numbers.gap <= NEAR_GAP * problem.size
-        if solved.numbers.status != Status.CONVERGED and not is_near:
+        if not is_good_enough(solved.numbers, problem.size):
             first_failure = first_failure or f"At rho = {rho:.4g}: {problem.explain(solved)}"
             continue
         free = 0 if problem.request.call.penalize_diagonal else solved.precision.diagonal().sum(dtype=float)

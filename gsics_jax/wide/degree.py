@@ -13,11 +13,13 @@ RESERVE = 2.0
 
 def _prepare(problem: WideProblem, rho: float, reserve: float) -> tuple[float, float]:
     """The rho to try, and the least that fits in memory if that is the one."""
-    for floor in (min(reserve, rho), rho):
-        if (screened := problem.screen(floor)).largest_block <= problem.largest_size:
-            problem.prepare(floor, screened)
-            return rho, 0.0
-    problem.prepare(least := problem.screen(math.inf).rho_for(problem.largest_size))
+    screened = problem.screen(floor := min(reserve, rho))
+    if screened.largest_block > problem.largest_size:
+        screened = problem.screen(floor := rho)
+    if screened.largest_block <= problem.largest_size:
+        problem.prepare(floor, screened)
+        return rho, 0.0
+    problem.prepare(least := screened.rho_for(problem.largest_size))
     return least, least
 
 
