@@ -107,3 +107,8 @@ def test_the_refusal_names_the_block_and_a_rho_that_fits(little_memory):
     with pytest.raises(MemoryError, match="Ask for at most") as caught:
         gs.solve_sparse(TABLE, degree=30)
     assert gs.solve_sparse(TABLE, degree=float(str(caught.value).split()[-1][:-1])).converged
+
+
+def test_a_float32_stall_is_explained_without_the_matrices():
+    with pytest.warns(gs.ConvergenceWarning, match="stalled"):
+        assert gs.solve_sparse(TABLE.astype("f"), 0.5, tol=0).status == gs.Status.STALLED

@@ -245,7 +245,7 @@ def _units_hint(duals: Any) -> str:
     )
 
 
-def explain_early_stop(solution: Solution, settings: Settings) -> str:
+def explain_early_stop(solution: Solution, settings: Settings, variables: int | None = None) -> str:
     words = terms()
     facts = f"with a gap of {float(solution.gap):.3g}, above {words.tol} = {float(settings.stop.tol):.3g}"
     hint = FLOAT64_HINT if solution.gap.dtype == np.float32 else ""
@@ -256,7 +256,7 @@ def explain_early_stop(solution: Solution, settings: Settings) -> str:
         return f"The solver reached {cap} {facts}. {advice}.{hint}"
     if settings.solver.has_own_rule:
         return f"The solver stopped on the paper's rule after {solution.steps} steps {facts}. Tighten or drop the rule."
-    if solution.gap.dtype == np.float32 and not is_good_enough(solution):
+    if solution.gap.dtype == np.float32 and not is_good_enough(solution, variables):
         return (
             f"The solver stalled after {solution.steps} steps {facts}, which is far from the optimum. Standardise the "
             f"variables, or use float64.{hint} If the problem is nearly singular, use a larger {words.rho}."
@@ -270,4 +270,8 @@ def explain_early_stop(solution: Solution, settings: Settings) -> str:
 def explain(call: Call, solution: Solution, labels: Sequence[Any] | None) -> str:
     """Why a solve of valid input did not converge, and what to try."""
     has_none = int(solution.status) == Status.NO_SOLUTION
-    return str(no_solution(call, labels)) if has_none else explain_early_stop(solution, call.settings)
+    return (
+        str(no_solution(call, labels))
+        if has_none
+        else explain_early_stop(solution, call.settings, call.cov.size // call.cov.shape[-1])
+    )

@@ -116,7 +116,7 @@ class WideProblem:
 
     def explain(self, solved: Solved) -> str:
         numbers = dataclasses.replace(solved.numbers, gap=self.dtype.type(solved.numbers.gap))
-        return failures.explain_early_stop(numbers, self.request.call.settings)
+        return failures.explain_early_stop(numbers, self.request.call.settings, self.size)
 
     def _large_parts(self, rho: float, tol: float, is_trial: bool, is_last: bool) -> Iterator[Part]:
         """A block that the sweeps do not finish is left to the dense solver, if that fits."""
