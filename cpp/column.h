@@ -3,6 +3,8 @@
 #pragma once
 
 #include <cmath>
+#include <cstdint>
+#include <cstring>
 
 #include "matrix.h"
 
@@ -112,9 +114,20 @@ class ColumnSolver {
 
     Index keep_worst(Index count, Index most) {
         if (count <= most) return count;
-        std::nth_element(found_.begin(), found_.begin() + most, found_.begin() + count,
-                         [this](int a, int b) { return violation(a) > violation(b); });
-        std::sort(found_.begin(), found_.begin() + most);
+        // Positive floats compare as their bits do, and the variable in the low half breaks ties.
+        keys_.resize(2 * count);
+        for (Index k = 0; k < count; ++k) {
+            const auto size = static_cast<float>(violation(found_[k]));
+            std::uint32_t bits = 0;
+            std::memcpy(&bits, &size, sizeof bits);
+            keys_[k] = keys_[count + k] = std::uint64_t{bits} << 32 | found_[k];
+        }
+        std::nth_element(keys_.begin() + count, keys_.end() - most, keys_.end());
+        const std::uint64_t least = keys_.end()[-most];
+        for (Index k = 0, kept = 0; k < count; ++k) {
+            found_[kept] = found_[k];
+            kept += static_cast<Index>(keys_[k] >= least);
+        }
         return most;
     }
 
@@ -167,6 +180,7 @@ class ColumnSolver {
     Real *lower_ = lines_[0], *upper_ = lines_[1], *fitted_ = lines_[2], *saved_ = lines_[3];
     std::vector<int> found_, set_;
     std::vector<Real> coefficients_;
+    std::vector<std::uint64_t> keys_;
 };
 
 }  // namespace gsics

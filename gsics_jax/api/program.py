@@ -2,8 +2,10 @@
 
 import dataclasses
 import enum
+import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,15 +153,10 @@ def _prepare(call: Call) -> tuple[Problem, Flag]:
 
 
 _compiled_prepare = jax.jit(_prepare)
-_compiled_problem = jax.jit(lambda call: _prepare(call)[0])
 
 
 def prepare(call: Call, backend: Backend = Backend.COMPILED) -> tuple[Problem, Flag]:
     """The problem, and whether its values are valid. `failures.explain_invalid` names the fault."""
-    if backend is Backend.HOST_UNDER_GRAD:  # The checks are slow to compile, and the host knows the values.
-        is_valid = prepare(placement.to_host(placement.beneath_derivatives(call)), Backend.NUMPY)[1]
-        data = dataclasses.replace(call, settings=call.settings._replace(guess=None))
-        return _compiled_problem(placement.past_transfer_guard(data)), is_valid
     if not backend.is_host:
         return _compiled_prepare(placement.past_transfer_guard(call))
     with np.errstate(all="ignore"):
@@ -169,15 +166,32 @@ def prepare(call: Call, backend: Backend = Backend.COMPILED) -> tuple[Problem, F
 _solve_unless_numpy = placement.jit_unless_numpy(_solve)
 
 
-def _solve_beneath_derivative(problem: Problem, settings: Settings) -> Solution:
-    if is_traced((problem, settings)):  # An enclosing `vmap` may still wrap the values.
-        return _solve_unless_numpy(problem, settings)
-    return placement.to_device(
-        _solve_unless_numpy(*placement.to_host((problem, settings))), placement.target_of(problem.cov)
+@jax.custom_jvp
+def _beneath_derivative(call: Call) -> Solution:
+    if is_traced(call):  # An enclosing `vmap` may still wrap the values.
+        return run(call, Backend.COMPILED)
+    return placement.to_device(run(placement.to_host(call), Backend.NUMPY), placement.target_of(call.cov, call.rho))
+
+
+@jax.jit
+@jax.checkpoint  # Without residuals, reverse mode compiles one program and not two.
+def _tangent(moving: Call, change: Call, fixed: Call, solution: Solution) -> dict[str, Any]:
+    problem, move = jax.jvp(lambda moving: _prepare(eqx.combine(moving, fixed))[0], (moving,), (change,))
+    settings = eqx.combine(moving, fixed).settings
+    return implicit.tangent(problem, move, settings, solution, solution, settings.stop.tol)
+
+
+@functools.partial(_beneath_derivative.defjvp, symbolic_zeros=True)
+def _rule_outside_jit(primals: tuple[Call], tangents: tuple[Call]) -> tuple[Solution, Solution]:
+    solution = _beneath_derivative(*primals)
+    # A warm start would compile a second program.
+    call, change = (
+        dataclasses.replace(each, settings=each.settings._replace(guess=None)) for (each,) in (primals, tangents)
     )
-
-
-_differentiable_outside_jit = implicit.differentiable(_solve_beneath_derivative, lambda settings: settings.stop.tol)
+    is_moving = jax.tree.map(lambda move: not isinstance(move, _compat.SymbolicZero), change)
+    moving, fixed = eqx.partition(placement.past_transfer_guard(call), is_moving)
+    changes = _tangent(moving, eqx.filter(change, is_moving), fixed, solution)
+    return solution, dataclasses.replace(_compat.zero_from_primal(solution, symbolic_zeros=True), **changes)
 
 
 def _without_diagnostic_derivatives(solution: Solution) -> Solution:
@@ -204,10 +218,10 @@ def run_compiled(call: Call, problem: Problem, is_valid: Flag) -> Solution:
 
 def run(call: Call, backend: Backend, prepared: tuple[Problem, Flag] | None = None) -> Solution:
     """The leaves are NumPy's if the backend is on the host."""
-    problem, is_valid = prepared or prepare(call, backend)
-    settings = call.settings._replace(is_valid=is_valid)
-    if backend.is_host:
-        return _solve_unless_numpy(problem, settings)
     if backend is Backend.HOST_UNDER_GRAD:
-        return _without_diagnostic_derivatives(_differentiable_outside_jit(problem, stop_gradient(settings)))
+        call = dataclasses.replace(call, settings=stop_gradient(call.settings))
+        return _without_diagnostic_derivatives(_beneath_derivative(call))
+    problem, is_valid = prepared or prepare(call, backend)
+    if backend.is_host:
+        return _solve_unless_numpy(problem, call.settings._replace(is_valid=is_valid))
     return run_compiled(call, problem, is_valid)

@@ -4,23 +4,26 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import lax
 
 from .._compat import zero_from_primal
 from ..linalg import partition
-from ..linalg.basic import Flag, Scalar
+from ..linalg.basic import Scalar
 from ..problem import Problem
 from ..solution import Solution, Status
 
 Solve = Callable[[Problem, Any], Solution]
 
 
-@jax.jit(static_argnames="has_own_rule")
-def _is_usable(solution: Solution, is_capped: Flag, has_own_rule: bool) -> Flag:
-    """A solve that the user cut short is differentiated where it stopped. One that gave up far off would mislead."""
-    is_cut_short = (solution.status == int(Status.MAX_STEPS)) & is_capped
-    return solution.near_optimum | is_cut_short | ((solution.status == int(Status.STALLED)) & has_own_rule)
+def tangent(
+    problem: Problem, change: Problem, settings: Any, solution: Solution, at: Solution, tol: Scalar
+) -> dict[str, Any]:
+    """The changes of the fields that have a derivative, taken `at` the solution or a refinement of it."""
+    solution = lax.stop_gradient(solution)
+    # A solve that the user cut short is differentiated where it stopped. One that gave up far off would mislead.
+    is_cut_short = (solution.status == int(Status.MAX_STEPS)) & settings.is_capped
+    is_own_stop = (solution.status == int(Status.STALLED)) & settings.solver.has_own_rule
+    return problem.penalty.tangent(problem, change, at, tol, solution.near_optimum | is_cut_short | is_own_stop)
 
 
 def differentiable(
@@ -36,8 +39,7 @@ def differentiable(
         problem, settings = primals
         solution = wrapped(problem, settings)
         at = solution if polish is None else polish(problem, settings, lax.stop_gradient(solution))
-        is_usable = _is_usable(lax.stop_gradient(solution), settings.is_capped, settings.solver.has_own_rule)
-        changes = problem.penalty.tangent(problem, tangents[0], at, tol_of(settings), is_usable)
+        changes = tangent(problem, tangents[0], settings, solution, at, tol_of(settings))
         return solution, dataclasses.replace(zero_from_primal(solution), **changes)
 
     wrapped = partition.custom_jvp(solve, rule)

@@ -118,7 +118,6 @@ def stability(
     if kept.min() < FEWEST_TO_RANK:
         raise BadInput(f"The stability leaves out up to three quarters of the rows, and {count} are too few for that.")
     chosen, solution = procedure.fit(seed)
-    procedure.skipped = 0  # Fewer rows choose a larger rho, so most resamples would have to walk the grid twice.
     nodes = centrality(solution, communities)
     full = {name: _direction(values) for name, values in measures_of(nodes).items()}
     shares, correlations = [], []

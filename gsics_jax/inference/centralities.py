@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -109,27 +109,31 @@ class Centrality:
             totals[sources] = distances.sum(axis=1)
             before, after = distances[:, tails], distances[:, heads]
             source, edge = np.nonzero((before + lengths.data <= after * (1 + TIE)) & (before < after))
-            steps = source * size + tails[edge], source * size + heads[edge]
-            counts = _carried((distances == 0).ravel().astype(float), *steps)
-            shares = _carried(1 / np.maximum(counts, 1), *steps[::-1])
+            starts, ends = source * size + tails[edge], source * size + heads[edge]
+            levels = [(starts[level], ends[level]) for level in _levels(starts, ends, distances.size)]
+            counts = (distances == 0).ravel().astype(float)
+            for start, end in levels:
+                np.add.at(counts, end, counts[start])
+            shares = 1 / np.maximum(counts, 1)
+            for start, end in reversed(levels):
+                np.add.at(shares, start, shares[end])
             through += np.where(distances > 0, (np.maximum(counts, 1) * shares - 1).reshape(-1, size), 0).sum(axis=0)
         # Rounding would leave 1e-16 for a node that is on no path.
         return 1 / np.where(totals > 0, totals, np.inf), np.round(through / 2, 10) + 0.0
 
 
-def _carried(values: np.ndarray, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
-    """For each node of an acyclic graph, the sum of `values` over the starts of all the paths that end there."""
-    total, waiting = values.copy(), np.bincount(heads, minlength=len(values))
-    order = np.argsort(tails, kind="stable")
-    starts, heads = np.searchsorted(tails[order], np.arange(len(values) + 1)), heads[order]
-    ready = np.flatnonzero(waiting == 0)
-    while len(ready):
-        degrees = starts[ready + 1] - starts[ready]
-        reached = heads[np.repeat(starts[ready + 1] - degrees.cumsum(), degrees) + np.arange(degrees.sum())]
-        np.add.at(total, reached, np.repeat(total[ready], degrees))
-        np.subtract.at(waiting, reached, 1)
-        ready = np.unique(reached[waiting[reached] == 0])
-    return total
+def _levels(tails: np.ndarray, heads: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """The edges of an acyclic graph, sorted by tail, in groups: each edge comes after all that lead to its tail."""
+    waiting, degrees = np.bincount(heads, minlength=size), np.bincount(tails, minlength=size)
+    firsts, ready = degrees.cumsum() - degrees, np.flatnonzero(waiting == 0)
+    while (counts := degrees[ready]).any():
+        ends = counts.cumsum()
+        yield (edges := (firsts[ready] + counts - ends).repeat(counts) + np.arange(ends[-1]))
+        np.subtract.at(waiting, reached := heads[edges], 1)
+        ready = reached[waiting[reached] == 0]
+        # Tied paths reach a node twice, and only one of these marks stays.
+        waiting[ready] = marks = np.arange(len(ready))
+        ready = ready[waiting[ready] == marks]
 
 
 def measures_of(nodes: Centrality) -> dict[str, Nodes]:

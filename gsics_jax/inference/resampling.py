@@ -24,7 +24,7 @@ from ..solution import Solution
 Rows = Int[np.ndarray, " rows"]
 
 SHARE_SKIPPED = 0.93
-"""Of the penalties that all the data rule out. The margin spares nearly every resample a second walk."""
+"""Of the penalties that the reported estimate rules out at a resample's size. The margin spares most a second walk."""
 _REMEDY = "A larger rho helps if their matrices are indefinite or singular. Otherwise raise {.max_steps}."
 
 
@@ -41,6 +41,14 @@ class Estimate(NamedTuple):
         return partial
 
 
+class Curve(NamedTuple):
+    """The two parts of the EBIC along a grid."""
+
+    misfits: Float[np.ndarray, " points"]
+    """For each sample."""
+    edges: Float[np.ndarray, " points"]
+
+
 @dataclasses.dataclass
 class Procedure:
     """How a graph is estimated from rows of one table."""
@@ -55,8 +63,8 @@ class Procedure:
     rhos: Any
     gamma: float
     progress: bool | None
-    skipped: int = 0
-    """How many of the largest penalties a resample's EBIC is likely to rule out."""
+    curve: Curve | None = None
+    """Of the reported estimate, if the EBIC chose it."""
 
     @classmethod
     def of(
@@ -101,7 +109,7 @@ class Procedure:
         scored = criteria.scored_for(search) if self.select == "ebic" else None
         selection = search.report(self._choose(search, table, scored, self._parts(np.arange(len(table)), seed)))
         if self.select == "ebic":
-            self.skipped = int(SHARE_SKIPPED * self._ruled_out(selection, table).sum())
+            self.curve = self._curve(selection, table)
         return selection.rho, selection.solution
 
     def repeat(
@@ -134,10 +142,17 @@ class Procedure:
             warn(f"{failures:,} of {count:,} {name}s did not converge, and are left out. {remedy}", SelectionWarning)
         return failures
 
-    def _ruled_out(self, selection: Selection, table: Samples) -> np.ndarray:
-        """The points whose misfit alone exceeds the least EBIC. It grows with rho, so no larger rho can win either."""
-        cost = criteria.edge_cost(_sample_count(table), table.values.shape[1], self.gamma)
-        return selection.scores - cost * selection.edges > selection.scores[selection.index]
+    def _edge_cost(self, table: Samples) -> float:
+        return criteria.edge_cost(_sample_count(table), table.values.shape[1], self.gamma)
+
+    def _curve(self, selection: Selection, table: Samples) -> Curve:
+        misfits = selection.scores - self._edge_cost(table) * selection.edges
+        return Curve(misfits / _sample_count(table), selection.edges)
+
+    def _ruled_out(self, curve: Curve, table: Samples) -> int:
+        """How many points have a misfit that alone exceeds the least EBIC. It grows with rho, so none above can win."""
+        misfits = _sample_count(table) * curve.misfits
+        return np.count_nonzero(misfits > np.fmin.reduce(misfits + self._edge_cost(table) * curve.edges))
 
     def _parts(self, origins: Rows, seed: Any) -> Any:
         """The criterion's folds or subsamples, for rows that are copies of `origins`. None if there are too few."""
@@ -167,10 +182,11 @@ class Procedure:
         scored = table.definite(own.cov) if is_chosen else own.cov
         grid = -np.sort(-np.asarray(grid_of(own, self.rhos)))
         # On a clipped matrix the misfit need not be monotone.
-        for start in (self.skipped, 0) if self.skipped and scored is own.cov else (0,):
+        skipped = int(SHARE_SKIPPED * self._ruled_out(self.curve, table)) if self.curve and scored is own.cov else 0
+        for start in (skipped, 0) if skipped else (0,):
             with contextlib.suppress(NoChoice):
                 selection = self._choose(Search(own, grid[start:], False), table, scored, parts)
-                if not start or self._ruled_out(selection, table).any():
+                if not start or self._ruled_out(self._curve(selection, table), table):
                     return Estimate(selection.rho, np.asarray(selection.solution.precision))
         return None
 

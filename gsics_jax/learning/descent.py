@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .. import _compat
+
 if TYPE_CHECKING:
     import optax
 
@@ -60,7 +62,8 @@ def _lbfgs() -> tuple[Callable, Callable]:
     import optax  # Here, since it would double the time that importing this package takes.
 
     method = optax.scale_by_lbfgs(memory_size=8)
-    return jax.jit(method.init), jax.jit(method.update)
+    compiled = functools.partial(jax.jit, compiler_options=_compat.QUICK_TO_COMPILE)
+    return compiled(method.init), compiled(method.update)
 
 
 def _propose(
