@@ -16,7 +16,8 @@ constexpr double kFloorShare = 0.8;
 // A gap within this share of its rounding allowance cannot be improved on.
 constexpr double kNearFloor = 0.1;
 // The share of a float32 tolerance to aim at. Just within it, the weakest edges are unsettled, which spoils gradients.
-constexpr double kSingleAim = 0.25;
+// Below this size it aims lower still: one edge then matters more, and a sweep costs less than the call.
+constexpr double kSingleAim = 0.25, kSmallSize = 64;
 constexpr Index kPanel = 32;  // Columns of the dual, which stay in the cache while the precision passes.
 
 // A bound on `-d - log(1 - d)` that does not cancel for a small d.
@@ -197,8 +198,10 @@ Mismatch mismatch_of(Threads& threads, const Dense<Real>& residual, double norms
 Verdict::Verdict(Index size, bool is_single, double tol)
     : tol_(tol), wants_digits_(!is_single && tol <= kTightTol * static_cast<double>(size)) {
     const double floor = (is_single ? kSingleEpsilon : kEpsilon) * static_cast<double>(size);
-    const double aim = (is_single ? kSingleAim : 1) * (tol - 2 * floor);
-    first_goal_ = wants_digits_ ? kOvershoot * std::max(tol, floor) : std::max(aim, kNearFloor * floor);
+    const double aim =
+        is_single ? kSingleAim * std::pow(std::clamp(static_cast<double>(size) / kSmallSize, 0.15, 1.0), 4) : 1;
+    first_goal_ =
+        wants_digits_ ? kOvershoot * std::max(tol, floor) : aim * std::max(tol - 2 * floor, kNearFloor * floor);
 }
 
 void Verdict::judge(Mismatch mismatch, double perturbation, double allowance) {

@@ -100,6 +100,12 @@ def test_unequal_shares_on_stocks(cases):
     assert slope == pytest.approx(116.862, abs=2e-3)
 
 
+def test_a_small_float32_graph_has_the_edges_that_its_derivative_needs():
+    covs = [np.corrcoef(samples(100, 12, seed).T) for seed in range(300)]
+    pairs = ((gs.solve(cov.astype("f"), 0.05), gs.solve(cov, 0.05, tol=1e-12)) for cov in covs)
+    assert sum(not np.array_equal(found.support, exact.support) for found, exact in pairs) <= 1
+
+
 @pytest.mark.slow
 def test_a_float32_fused_derivative_is_right_or_nan(cases):
     rng, errors = np.random.default_rng(1), []
