@@ -8,7 +8,7 @@ import pytest
 
 import gsics_jax as gs
 from benchmarks.generated import modules
-from gsics_jax.api import memory
+from gsics_jax.api import blocks, memory
 from gsics_jax.linalg import library
 from gsics_jax.linalg.host import limits
 from gsics_jax.wide import large, screening
@@ -50,7 +50,7 @@ def test_the_gap_is_true(seed, little_memory):
 
 
 def test_a_solve_that_is_cut_short_says_so():
-    with pytest.warns(gs.ConvergenceWarning, match="max_steps"):
+    with pytest.warns(gs.ConvergenceWarning, match=r"Raise max_steps\."):
         short = gs.solve_sparse(TABLE, 0.4, max_steps=2)
     assert short.status == gs.Status.MAX_STEPS and short.objective + short.gap >= gs.solve_sparse(TABLE, 0.4).objective
 
@@ -107,6 +107,20 @@ def test_the_refusal_names_the_block_and_a_rho_that_fits(little_memory):
     with pytest.raises(MemoryError, match="Ask for at most") as caught:
         gs.solve_sparse(TABLE, degree=30)
     assert gs.solve_sparse(TABLE, degree=float(str(caught.value).split()[-1][:-1])).converged
+
+
+def test_the_rho_that_fits_is_the_least_also_where_every_variable_has_a_link(little_memory):
+    rng = np.random.default_rng(1)
+    table = np.repeat(rng.standard_normal((200, 100)), 5, 1) + 0.8 * rng.standard_normal((200, 500))
+    little_memory.setattr(memory, "capacity", lambda: 6 * 300**2 + 3.5 * table.nbytes)
+    with pytest.raises(MemoryError) as caught:
+        gs.solve_sparse(table, 0.1, standardize=True)
+    rho = float(str(caught.value).split("rho=")[1].split(",")[0])
+    largest = [np.bincount(blocks.label(abs(np.corrcoef(table.T)) > each)).max() for each in (rho, rho - 0.001)]
+    assert largest[0] <= 300 < largest[1]
+    with pytest.warns(gs.SelectionWarning) as caught:
+        assert gs.select_sparse_ebic(table, standardize=True).edges.max() >= 1000
+    assert "would not fit in memory" in str(caught[0].message)
 
 
 def test_a_float32_stall_is_explained_without_the_matrices():

@@ -32,8 +32,9 @@ def _grid(problem: WideProblem, rhos: Any) -> np.ndarray:
     threshold = Thresholds(problem.columns)
     screened = problem.screen(least := threshold(min(MOST_LINKS, 0.9 * threshold.most_links)) or 1.0)
     if screened.largest_block > problem.largest_size:
-        least, screened = screened.rho_for(problem.largest_size), None
-    top = problem.prepare(least, screened).strongest.max()
+        least, screened = problem.least_rho(least), None
+        warn(f"The grid ends at rho = {least:.4g}, since a smaller one would not fit in memory.", SelectionWarning)
+    top = problem.prepare(least, screened).strongest
     return np.geomspace(max(min(top, threshold(FEWEST_LINKS)), 1.01 * least), least, count)
 
 

@@ -19,7 +19,7 @@ def _prepare(problem: WideProblem, rho: float, reserve: float) -> tuple[float, f
     if screened.largest_block <= problem.largest_size:
         problem.prepare(floor, screened)
         return rho, 0.0
-    problem.prepare(least := screened.rho_for(problem.largest_size))
+    problem.prepare(least := problem.least_rho(rho))
     return least, least
 
 

@@ -15,7 +15,8 @@ from ..api.progress import gap_meter, progress_bar
 from ..api.request import Options, parse
 from ..linalg import placement
 from ..linalg.basic import matmul
-from ..messages import either
+from ..linalg.host import threads
+from ..messages import either, using
 from ..solution import Solution, Status, distinct_names
 from . import large, screening
 from .large import LargeBlock, Part
@@ -27,7 +28,8 @@ TRIAL_TOL = 1e-4
 
 @placement.jit_unless_concrete
 def _gram(columns: Float[Array, "size n"]) -> Float[Array, "size size"]:
-    return matmul(columns, columns.T)
+    with threads.one_blas_thread():  # BLAS rounds differently on more.
+        return matmul(columns, columns.T)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +64,12 @@ class WideProblem:
     def screen(self, rho: float) -> Screened:
         return screening.screen(self.columns, rho, self.dtype, self.progress)
 
+    def least_rho(self, too_small: float) -> float:
+        """The least whose blocks fit in memory."""
+        return screening.least_rho(self.columns, self.largest_size, too_small, self.dtype, self.progress)
+
     def refusal(self, rho: float, screened: Screened) -> memory.TooLargeError:
-        size, most, enough = screened.largest_block, self.largest_size, screened.rho_for(self.largest_size)
+        size, most, enough = screened.largest_block, self.largest_size, self.least_rho(rho)
         digit = 10.0 ** (math.floor(math.log10(enough)) - 2)
         fitting = f"{(enough // digit + 1) * digit:.3g}"
         gigabytes, flag = memory.capacity() / 1e9, either(python="rho=", command="--rho ")
@@ -116,7 +122,8 @@ class WideProblem:
 
     def explain(self, solved: Solved) -> str:
         numbers = dataclasses.replace(solved.numbers, gap=self.dtype.type(solved.numbers.gap))
-        return failures.explain_early_stop(numbers, self.request.call.settings, self.size)
+        with using(has_init=False):
+            return failures.explain_early_stop(numbers, self.request.call.settings, self.size)
 
     def _large_parts(self, rho: float, tol: float, is_trial: bool, is_last: bool) -> Iterator[Part]:
         """A block that the sweeps do not finish is left to the dense solver, if that fits."""

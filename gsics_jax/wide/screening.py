@@ -1,9 +1,10 @@
 """What a table's covariances say before any solve: its blocks, and the penalties that are of use."""
 
+import bisect
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,7 +14,8 @@ from ..data.checks import warn_of_doubts
 from ..data.tables import names_of
 from ..linalg import placement
 from ..linalg.basic import entrywise, epsilon, matmul
-from ..messages import BadInput
+from ..linalg.host import threads
+from ..messages import BadInput, named
 
 Columns = Float[np.ndarray, "p n"]
 """The rows whose inner products are the covariances."""
@@ -22,6 +24,8 @@ TILE = 1024
 """The variables compared at once: large enough for a quick product, and 8 MB."""
 SAMPLED_ENTRIES = 2**22
 """Of the covariance, to estimate how many exceed a penalty."""
+LISTED_LINKS = 200
+"""For each variable: more than a useful graph has, and few enough to hold in a list."""
 
 
 def scaled_columns(data: Any, standardize: bool) -> tuple[Columns, np.dtype]:
@@ -39,7 +43,8 @@ def scaled_columns(data: Any, standardize: bool) -> tuple[Columns, np.dtype]:
     with np.errstate(over="ignore"):
         if standardize:
             if not (largest := np.maximum(columns.max(axis=1), -columns.min(axis=1))).all():
-                raise ValueError(f"Variable {largest.argmin()} is constant, so it cannot be standardised. Remove it.")
+                name = named(largest.argmin(), names_of(data))
+                raise ValueError(f"Variable {name} is constant, so it cannot be standardised. Remove it.")
             columns /= largest[:, None]
         columns /= np.sqrt(np.vecdot(columns, columns))[:, None] if standardize else np.sqrt(len(table))
         if not np.vecdot(columns, columns).max() < np.finfo(dtype).max:
@@ -57,42 +62,54 @@ def _tile_sizes(rows: Float[Array, "t n"], columns: Float[Array, "t n"]) -> Floa
     )
 
 
+def _tiles(columns: Columns, dtype: np.dtype, progress: bool | None) -> Iterator[tuple[int, int, np.ndarray]]:
+    """The first row, the first column and the sizes of each tile of covariances below the diagonal."""
+    size, width = len(columns), min(TILE, len(columns))
+    starts = range(0, size, width)
+    tiles = [
+        placement.to_device(np.pad(tile := columns[at : at + width].astype(dtype), ((0, width - len(tile)), (0, 0))))
+        for at in starts
+    ]
+    pairs = [(first, second) for first in starts for second in starts if second <= first]
+    for first, second in progress_bar(pairs, description="Finding blocks", show=progress):
+        sizes = np.asarray(_tile_sizes(tiles[first // width], tiles[second // width]))[: size - first, : size - second]
+        yield first, second, np.tril(sizes, -1) if first == second else sizes
+
+
 class Screened(NamedTuple):
     labels: blocks.Labels
-    strongest: Float[np.ndarray, " p"]
-    """The size of each variable's largest covariance with another."""
+    strongest: float
+    """The size of the largest covariance of two variables."""
 
     @property
     def largest_block(self) -> int:
         return int(np.bincount(self.labels).max())
 
-    def rho_for(self, most: int) -> float:
-        """One at which no block can have more than so many variables, since no more have a link."""
-        return float(np.sort(self.strongest)[-most - 1]) if most < len(self.labels) else 0.0
-
 
 def screen(columns: Columns, rho: float, dtype: np.dtype, progress: bool | None) -> Screened:
-    size = len(columns)
-    width = min(TILE, size)
-    starts, labels = range(0, size, width), np.arange(-(-size // width) * width)
-    tiles = [
-        jax.device_put(np.pad(tile := columns[at : at + width].astype(dtype), ((0, width - len(tile)), (0, 0))))
-        for at in starts
-    ]
-    strongest, pairs = (
-        np.zeros(len(labels)),
-        [(first, second) for first in starts for second in starts if second <= first],
-    )
-    for first, second in progress_bar(pairs, description="Finding blocks", show=progress):
-        sizes = np.asarray(_tile_sizes(tiles[first // width], tiles[second // width]))
-        sizes = np.tril(sizes, -1) if first == second else sizes
-        rows, others = slice(first, first + width), slice(second, second + width)
-        strongest[rows] = np.maximum(strongest[rows], sizes.max(axis=1))
-        strongest[others] = np.maximum(strongest[others], sizes.max(axis=0))
-        links = np.flatnonzero((sizes > rho) & (labels[rows, None] != labels[others]))
-        if len(links):
-            labels = blocks.components(labels[rows][links // width], labels[others][links % width], len(labels))[labels]
-    return Screened(np.unique(labels[:size], return_inverse=True)[1], strongest[:size])
+    labels, strongest = np.arange(len(columns)), 0.0
+    for first, second, sizes in _tiles(columns, dtype, progress):
+        rows, others = labels[first : first + len(sizes)], labels[second : second + sizes.shape[1]]
+        strongest = max(strongest, float(sizes.max()))
+        if len(links := np.flatnonzero((sizes > rho) & (rows[:, None] != others))):
+            labels = blocks.components(rows[links // len(others)], others[links % len(others)], len(labels))[labels]
+    return Screened(np.unique(labels, return_inverse=True)[1], strongest)
+
+
+def least_rho(columns: Columns, most: int, too_small: float, dtype: np.dtype, progress: bool | None) -> float:
+    """At which no block has more than `most` variables. It is sought only down to `LISTED_LINKS` links a variable."""
+    floor, found = max(too_small, Thresholds(columns)(LISTED_LINKS)), []
+    for first, second, sizes in _tiles(columns, dtype, progress):
+        rows, others = np.divmod(np.flatnonzero(sizes > floor), sizes.shape[1])
+        found.append((sizes[rows, others], (rows + first).astype(np.int32), (others + second).astype(np.int32)))
+    sizes, rows, others = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(-sizes)
+
+    def largest_block(links: int) -> int:
+        return int(np.bincount(blocks.components(rows[order[:links]], others[order[:links]], len(columns))).max())
+
+    kept = bisect.bisect_right(range(1, len(order) + 1), most, key=largest_block)
+    return float(sizes[order[kept]]) if kept < len(order) else floor
 
 
 class Thresholds:
@@ -104,7 +121,8 @@ class Thresholds:
     def __init__(self, columns: Columns):
         size = len(columns)
         chosen = np.random.default_rng(0).permutation(size)[: max(SAMPLED_ENTRIES // size, 1)]
-        sizes = abs(columns[chosen] @ columns.T)
+        with threads.one_blas_thread():  # BLAS rounds differently on more.
+            sizes = abs(columns[chosen] @ columns.T)
         sizes[np.arange(len(chosen)), chosen] = 0
         sizes.ravel().sort()
         self._descending, self._sampled = sizes.ravel()[::-1][: max(np.count_nonzero(sizes), 1)], len(chosen)
