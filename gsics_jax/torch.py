@@ -1,6 +1,7 @@
 """The solve and its derivative for PyTorch tensors. Needs the `torch` extra."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from . import learning
 from .api import single
 from .api.request import Options
 from .linalg import placement
-from .messages import extra, warn
+from .messages import extra, using, warn
 from .solution import ConvergenceWarning
 from .solvers.newton import Tuned
 
@@ -64,8 +65,12 @@ class Solution(NamedTuple):
     @property
     def partial_correlation(self) -> Tensor:
         """With ones on the diagonal."""
-        unit = self.precision.diagonal(dim1=-2, dim2=-1).rsqrt()
-        return 2 * torch.diag_embed(torch.ones_like(unit)) - self.precision * unit[..., None] * unit[..., None, :]
+        # A failed member passes straight through, or its NaN would reach the gradient although it is left out.
+        has_failed = self.precision.isnan()
+        precision = torch.where(has_failed, 1, self.precision)
+        unit = precision.diagonal(dim1=-2, dim2=-1).rsqrt()
+        partial = 2 * torch.diag_embed(torch.ones_like(unit)) - precision * unit[..., None] * unit[..., None, :]
+        return torch.where(has_failed, self.precision, partial)
 
 
 def _to_jax(tensor: Tensor) -> jax.Array:
@@ -103,7 +108,28 @@ def _backward(pull_back: Any, given: list[Any], shapes: tuple[jax.ShapeDtypeStru
     )
     # A member that the loss leaves out has no gradient. Its NaN would otherwise reach the shared parameters.
     is_used = functools.reduce(jnp.logical_or, [(slope != 0).reshape(len(slope), -1).any(axis=1) for slope in slopes])
-    return [jax.vmap(lambda used, slope: jnp.where(used, slope, 0))(is_used, slope) for slope in pull_back(slopes)]
+    without_nan = jax.vmap(lambda used, slope: jnp.where(used | ~jnp.isnan(slope), slope, 0))
+    return [without_nan(is_used, slope) for slope in pull_back(slopes)]
+
+
+class _Differentiable(torch.autograd.Function):
+    """A JAX function that returns a list, with derivatives of every order. Each evaluates the function again."""
+
+    @staticmethod
+    def forward(context: Any, function: Callable[..., list[jax.Array]], *tensors: Tensor) -> Any:
+        context.function = function
+        context.save_for_backward(*tensors)
+        with jax.enable_x64(tensors[0].dtype == torch.float64):
+            return _to_torch(function(*map(_to_jax, tensors)), tensors[0].device)
+
+    @staticmethod
+    def backward(context: Any, *slopes: Tensor) -> Any:
+        function, count = context.function, len(context.saved_tensors)
+
+        def pulled_back(*arrays: jax.Array) -> list[jax.Array]:
+            return list(jax.vjp(function, *arrays[:count])[1](list(arrays[count:])))
+
+        return None, *_Differentiable.apply(pulled_back, *context.saved_tensors, *slopes)  # type: ignore
 
 
 class _Solve(torch.autograd.Function):
@@ -115,18 +141,34 @@ class _Solve(torch.autograd.Function):
         results = _to_torch((*moving, *fixed), cov.device)
         context.mark_non_differentiable(*results[len(moving) :])
         context.set_materialize_grads(False)
-        context.save_for_backward(*results[:2])  # JAX may read their memory, so a change in place must be an error.
+        # JAX may read their memory, so a change in place must be an error.
+        context.save_for_backward(cov, rho, *results[:3])
+        context.settings = masks, options
         return results
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, *slopes: Tensor | None) -> Any:
-        precision, _ = context.saved_tensors
+        cov, rho, *results = context.saved_tensors
         if all(slope is None for slope in slopes[:3]):
             return (None,) * 5
-        with jax.enable_x64(precision.dtype == torch.float64):
+        if torch.is_grad_enabled():  # The gradient is to be differentiated in turn.
+            settings, shapes = context.settings, context.shapes
+
+            def gradient(cov: jax.Array, rho: jax.Array, *given: jax.Array) -> list[jax.Array]:
+                return _backward(_forward(cov, rho, *settings, True)[2], list(given), shapes)
+
+            filled = [
+                torch.zeros_like(like) if slope is None else slope
+                for like, slope in zip(results, slopes[:3], strict=True)
+            ]
+            return *_Differentiable.apply(gradient, cov, rho, *filled), None, None, None  # type: ignore
+        with jax.enable_x64(cov.dtype == torch.float64):
             given = [None if slope is None else _to_jax(slope) for slope in slopes[:3]]
-            return *_to_torch(_backward(context.pull_back, given, context.shapes), precision.device), None, None, None
+            return *_to_torch(_backward(context.pull_back, given, context.shapes), cov.device), None, None, None
+
+
+def _as_numpy(value: Any) -> Any:
+    return value.numpy(force=True) if isinstance(value, Tensor) else value
 
 
 def _on_host(value: Any) -> Any:
@@ -154,9 +196,10 @@ def solve(cov: Tensor, rho: float | Tensor, *, throw: bool | None = None, **opti
 
     Args:
         cov: Of shape `(..., p, p)`. The leading axes are a batch.
-        rho: A scalar, one for each member, or a matrix of shape `(..., p, p)`. Its batch broadcasts with that of `cov`.
+        rho: A matrix of shape `(..., p, p)`, or else a scalar for each member, of shape `(...)` or `(..., 1, 1)`. Its
+            batch broadcasts with that of `cov`.
         throw: By default, one problem raises and warns as in `gs.solve`, and a batch warns of failed members. `True`
-            raises for a member too, and `False` leaves everything to the `status`.
+            treats the worst member as one problem, and `False` leaves everything to the `status`.
         **options: `zeros`, `signs`, `penalize_diagonal`, `bounds`, `solver`, `tol` and `max_steps`, as for `gs.solve`.
             The batch shares them.
 
@@ -182,6 +225,7 @@ def _solve(cov: Tensor, rho: float | Tensor, throw: bool | None, options: dict[s
     placement.refuse_after_fork()
     cov = _working(cov)
     rho, size = torch.as_tensor(rho, dtype=cov.dtype, device=cov.device), cov.shape[-1]
+    rho = rho[..., 0, 0] if rho.shape[-2:] == (1, 1) and rho.ndim > cov.ndim - 2 and size > 1 else rho
     own = (size, size) if rho.shape[-2:] == (size, size) else ()
     try:
         batch = torch.broadcast_shapes(cov.shape[:-2], rho.shape[: rho.ndim - len(own)])
@@ -189,7 +233,7 @@ def _solve(cov: Tensor, rho: float | Tensor, throw: bool | None, options: dict[s
         raise ValueError(f"rho has shape {tuple(rho.shape)}, which does not fit cov's {tuple(cov.shape)}.") from None
     covs, rhos = cov.expand(*batch, size, size).reshape(-1, size, size), rho.expand((*batch, *own)).reshape(-1, *own)
     given = {name: value for name, value in options.items() if value is not None}
-    masks = {name: torch.as_tensor(given.pop(name)).numpy(force=True) for name in _MASKS if name in given}
+    masks = {name: np.asarray(_as_numpy(given.pop(name))) for name in _MASKS if name in given}
     static = tuple((name, _on_host(value)) for name, value in sorted(given.items()))
     is_differentiated = torch.is_grad_enabled() and (covs.requires_grad or rhos.requires_grad)
     found = Solution(*_Solve.apply(covs, rhos, masks, static, is_differentiated))  # type: ignore
@@ -197,7 +241,7 @@ def _solve(cov: Tensor, rho: float | Tensor, throw: bool | None, options: dict[s
     if throw is not False and len(failed := torch.nonzero(found.status)):
         if throw or not batch:  # The plain call words the cause.
             worst = found.status.argmax()
-            with jax.enable_x64(cov.dtype == torch.float64):
+            with jax.enable_x64(cov.dtype == torch.float64), using(has_init=False):
                 single.solve(covs[worst].numpy(force=True), rhos[worst].numpy(force=True), **masks, **dict(static))
         else:
             warn(f"{len(failed)} of {len(covs)} members did not converge. See their status.", ConvergenceWarning)

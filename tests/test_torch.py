@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import gsics_jax as gs
@@ -48,6 +49,26 @@ def test_a_member_that_is_left_out_does_not_spoil_the_step():
 
     torch.testing.assert_close(slope(found.precision[found.near_optimum]), slope(layer(covs[::2]).precision))
     assert slope(found.precision).isnan()
+    kept = found.partial_correlation[found.near_optimum]
+    torch.testing.assert_close(slope(kept), slope(layer(covs[::2]).partial_correlation))
+    assert slope(found.partial_correlation).isnan()
+
+
+def test_derivatives_of_the_gradient():
+    cov, rho = torch.tensor(COVS[:2, :3, :3], requires_grad=True), torch.tensor(0.05, dtype=float, requires_grad=True)
+    assert torch.autograd.gradgradcheck(lambda cov, rho: gt.solve((cov + cov.mT) / 2, rho)[:3], (cov, rho))
+
+    def total(rho):
+        return gt.solve(cov, rho).precision.sum()
+
+    forward = torch.autograd.functional.jvp(total, rho, torch.ones_like(rho))[1]
+    torch.testing.assert_close(forward, torch.autograd.functional.jacobian(total, rho))
+
+
+def test_a_rho_for_each_member_broadcasts_like_the_entries():
+    rhos, zeros = torch.linspace(0.1, 0.3, 6), pd.DataFrame(some_zeros())
+    found, expected = (gt.solve(torch.tensor(COVS), rho, zeros=zeros) for rho in (rhos[:, None, None], rhos))
+    torch.testing.assert_close(found.precision, expected.precision)
 
 
 def test_errors_name_the_cause():
