@@ -92,6 +92,8 @@ def solve_batch(
         >>> print(gs.solve_batch(np.stack([cov, cov]), np.array([0.2, 0.7])).support.sum(axis=(1, 2)))
         [7 3]
     """
+    first = covs[0] if isinstance(covs, list | tuple) and covs else None
+    inputs.labels_of(first, covs=covs, rho=rho, zeros=zeros, signs=signs, init=init)
     stack = inputs.as_array(covs, "covs")
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.size:
         raise ValueError(f"covs must have the shape (batch, p, p) and not be empty, but its shape is {stack.shape}.")

@@ -87,6 +87,7 @@ def log_likelihood(precision: MatrixLike, cov: MatrixLike) -> Float[Array, ""]:
         >>> print(np.round(np.asarray(gs.log_likelihood(np.eye(2), np.eye(2)), float), 2))
         -2.84
     """
+    inputs.labels_of(cov, precision=precision, cov=cov)
     x, moments = inputs.as_array(precision, "precision"), inputs.covariance(cov)
     if x.shape != moments.shape:
         raise ValueError(f"precision has shape {x.shape}, but cov has shape {moments.shape}.")

@@ -1,5 +1,6 @@
 """The solve as an equinox module with a learnable penalty."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
@@ -63,6 +64,7 @@ class GraphicalLassoLayer(eqx.Module):
     tol: float | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     ridge: float = eqx.field(default=0.0, static=True)
+    names: tuple[Any, ...] | None = eqx.field(default=None, static=True)
 
     def __init__(
         self,
@@ -76,6 +78,9 @@ class GraphicalLassoLayer(eqx.Module):
         max_steps: int | None = None,
         ridge: float = 0.0,
     ):
+        placement.refuse_after_fork()
+        labels = inputs.labels_of(rho if hasattr(rho, "columns") else zeros, rho=rho, zeros=zeros)
+        self.names = None if labels is None else tuple(labels)
         self.ridge = float(inputs.scalar(ridge, "ridge", float))
         if not 0 <= self.ridge < np.inf:
             raise ValueError(f"ridge must be a finite number of zero or more, but got {ridge}.")
@@ -121,7 +126,7 @@ class GraphicalLassoLayer(eqx.Module):
             key: Ignored. It lets the layer stand in `equinox.nn.Sequential`.
         """
         placement.refuse_after_fork()
-        inputs.labels_of(cov, weights=weights)
+        self._check_order(cov, weights)
         matrix = inputs.as_array(cov, "cov")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(
@@ -165,7 +170,11 @@ class GraphicalLassoLayer(eqx.Module):
         init: Solution | None = None,
     ) -> Solution:
         """Solve for the `sample_covariance` of a table of n samples by p variables."""
+        self._check_order(data, weights)
         return self(sample_covariance(data, assume_centered=assume_centered), weights=weights, init=init)
+
+    def _check_order(self, source: Any, weights: Any) -> None:
+        inputs.labels_of(source, weights=weights, **{"the layer's frames": SimpleNamespace(columns=self.names)})
 
 
 def _check_learnable(rho: np.ndarray) -> None:

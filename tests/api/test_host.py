@@ -122,9 +122,17 @@ def fit(size, compiled=False):
         return gs.solve(np.corrcoef(table.T), 0.1, compiled=compiled), GraphicalLasso(0.1).fit(table)
     except RuntimeError as error:
         return str(error)
+def layer():
+    try:
+        gs.learning.GraphicalLassoLayer(0.1)
+    except RuntimeError as error:
+        return error
 expected = fit(400)
 with multiprocessing.get_context("fork").Pool(1) as pool:
     plain, compiled = pool.starmap_async(fit, [(400,), (5, True)]).get(60)
+    table = np.random.default_rng(0).standard_normal((100, 1100))
+    assert pool.apply_async(gs.solve_sparse, [table, 0.5]).get(60).converged
+    assert "spawn" in str(pool.apply_async(layer).get(60))
 assert np.array_equal(plain[0].precision, expected[0].precision) and "spawn" in compiled
 """
 

@@ -66,6 +66,22 @@ def reordered(matrix):
 
 
 @pytest.mark.parametrize(
+    "use",
+    [
+        lambda other: gs.learning.GraphicalLassoLayer(0.1, zeros=other > 2)(COV),
+        lambda other: gs.learning.GraphicalLassoLayer(abs(other)).from_samples(TABLE),
+        lambda other: gs.solve_batch([COV, COV], 0.1, zeros=other > 2),
+        lambda other: gs.solve_batch([COV, other], 0.1),
+        lambda other: gs.log_likelihood(other, COV),
+        lambda other: gs.stability(TABLE, abs(other)),
+    ],
+)
+def test_the_order_is_checked_wherever_frames_meet(use):
+    with pytest.raises(ValueError, match="another order"):
+        use(reordered(COV.to_numpy()))
+
+
+@pytest.mark.parametrize(
     ("name", "option"), [(name, "zeros") for name in ALL] + [(n, "signs") for n in [*OF_COV, *OF_TABLE, "find_blocks"]]
 )
 def test_a_frame_in_another_order_is_refused(name, option):
