@@ -74,6 +74,7 @@ def fit(context: click.Context, /, **options: Any) -> None:
 @click.option("--groups", type=clean_name, nargs=2, metavar="A B", help="The two to compare, if there are more.")
 @click.option("--permutations", type=click.IntRange(1, 10**7), default=1000, metavar="N", help="Default: 1000.")
 @click.option("--paired", is_flag=True, help="The groups hold the same subjects, in the same order.")
+@click.option("--standardize-each", is_flag=True, help="First remove the groups' differences in mean and variance.")
 @click.option("--correction", type=click.Choice(["holm", "bh"]), help="For testing all the edges. Default: none.")
 @of_the_estimate
 @output("--edges", "the edges of both, with their tests", ".csv", ".tsv", ".xlsx")
@@ -100,14 +101,16 @@ def _request(kind: Any, options: dict[str, Any]) -> Any:
     outputs = ("edges", "nodes", "precision", "partial_correlations", "graphml", "plot")
     targets = {name: path for name in outputs if (path := options.pop(name, None))}
     files.check_targets(targets.values(), filter(None, (options["file"], options["zeros"])))
-    options["columns"] += options["adjust"] if options["columns"] else ()
+    used = set()
 
     def taken(kind: Any) -> Any:
         """An instance from the options of its fields' names, with its own defaults for those not given."""
-        given = {field.name: options.pop(field.name, None) for field in dataclasses.fields(kind)}
+        given = {field.name: options.get(field.name) for field in dataclasses.fields(kind)}
+        used.update(given)
         return kind(**{name: value for name, value in given.items() if value is not None})
 
-    return kind(reading=taken(Reading), recipe=taken(Recipe), targets=targets, **options)
+    parts = {"reading": taken(Reading), "recipe": taken(Recipe), "targets": targets}
+    return kind(**parts, **{name: value for name, value in options.items() if name not in used})
 
 
 def _check_inference(*, correlation: str | None, **options: Any) -> None:
@@ -116,6 +119,8 @@ def _check_inference(*, correlation: str | None, **options: Any) -> None:
             raise click.UsageError(f"--{name.replace('_', '-')} is for a single plain graph, not for --by or --latent.")
     if options["p_values"] and correlation in ("spearman", "polychoric"):
         raise click.UsageError(f"The theory of --p-values does not cover {correlation} correlations. Use --bootstrap.")
+    if options["p_values"] and options["transform"] == "clr":
+        raise click.UsageError("Centred log-ratios have no precision matrix for --p-values to test. Use --bootstrap.")
     if options["p_values"] and options["covariance"] and options["samples"] is None:
         raise click.UsageError("With --covariance, --p-values needs --samples.")
     for name in ("rho", "select", "grid", "gamma") if options["degree"] is not None else ():
@@ -147,6 +152,8 @@ def _check_combination(*, rho: float | None, covariance: bool, samples: int | No
             "--adjust leaves residuals, which have lost the levels and ranks that "
             f"--correlation {options['correlation']} rests on. Leave out one of the two."
         )
+    if options["categorical"] and not options["adjust"]:
+        raise click.UsageError("--categorical names covariates of --adjust, so it needs that option.")
     if options["pseudocount"] is not None and options["transform"] != "clr":
         raise click.UsageError("--pseudocount goes with --transform clr.")
     if samples is not None and not covariance:

@@ -14,9 +14,11 @@ from .. import __version__
 from ..data.tables import Labelled
 from ..inference import pairs
 from ..inference.comparison import LEVEL, Comparison, compare, differences_of
+from ..inference.groups import is_shuffle
 from ..io.cells import Reading
+from ..io.numerals import LabelledNumber
 from ..io.samples import read_samples
-from ..io.table import Table, suggestion
+from ..io.table import Table
 from ..messages import BadInput, count, listing, naming_flags, option, quoted
 from . import files, fitting, outputs, summary
 from .errors import NOT_CONVERGED
@@ -33,22 +35,30 @@ class Request:
     groups: tuple[str, ...]
     permutations: int
     paired: bool
+    standardize_each: bool
     correction: str | None
     zeros: Path | None
     targets: dict[str, Path]
     as_json: bool
 
 
-def _keep_two_groups(table: Table, wanted: Sequence[str]) -> None:
+def _title(group: str) -> str:
+    return group.label if isinstance(group, LabelledNumber) else group
+
+
+def _keep_two_groups(table: Table, asked: Sequence[str]) -> list[str]:
+    """Those asked for, by their code or their label."""
     found = [group for group in dict.fromkeys(table.groups or ()) if group]
-    for group in wanted:
-        if group not in found:
-            raise BadInput(f"No sample is in the group {quoted(group)}.{suggestion(group, found)}")
-    if wanted:
+    known = {_title(group): group for group in found} | {group: group for group in found}
+    if unknown := [group for group in asked if group not in known]:
+        titles = listing(quoted(_title(group)) for group in found)
+        raise BadInput(f"No sample is in the group {quoted(unknown[0])}. The groups are {titles}.")
+    if wanted := [known[group] for group in asked]:
         table.keep_rows(np.isin(np.array(table.groups), [*wanted, ""]))
-    elif len(found) > 2:
+    elif len(found := list(map(_title, found))) > 2:
         advice = " ".join(option("groups", found[0]).split(" ", 1) + option("groups", found[1]).split(" ", 1)[1:])
         raise BadInput(f"{option('by')} gives the groups {listing(map(quoted, found))}. Choose two, as with {advice}.")
+    return wanted
 
 
 def _places_in_groups(table: Table) -> dict[Any, int]:
@@ -62,6 +72,12 @@ def _places_in_groups(table: Table) -> dict[Any, int]:
         raise BadInput(
             f"{option('paired')} needs the same subjects in the same order in both groups, but there are {sizes}."
         )
+    for column in table.labels if len(seen) == 2 else ():
+        if is_shuffle(*(np.array(column.cells)[np.array(table.groups) == group] for group in seen)):
+            raise BadInput(
+                f"{option('paired')} needs the subjects in the same order in both groups, but {quoted(column.name)} "
+                "has them in another. Sort the file by that column."
+            )
     return places
 
 
@@ -116,7 +132,7 @@ def run(request: Request) -> int:
     reading = dataclasses.replace(request.reading, check_width=fitting.check_width)
     with said.caught(), said.reading(request.file) as notes:
         table = read_samples(request.file, reading, notes)
-        _keep_two_groups(table, request.groups)
+        wanted = _keep_two_groups(table, request.groups)
         places = _places_in_groups(table) if request.paired else {}
         moments, recipe = moments_of(table, request.recipe, notes)
         uses = Counter(places.get(row) for row in table.rows)
@@ -124,7 +140,7 @@ def run(request: Request) -> int:
             notes.append(f"Left out {count(len(alone), 'row')} whose partner is gone: {listing(alone)}.")
             table.keep_rows(np.array([row not in alone for row in table.rows]))
     parts, zeros = moments.parts or {}, said.zeros(request.zeros, moments, reading)
-    groups = list(request.groups or parts)
+    groups = list(wanted or parts)
     with said.caught(), fitting.solving(moments):
         if missing := [group for group in groups if group not in parts]:
             raise BadInput(f"No complete sample is left in the group {quoted(missing[0])}.")
@@ -139,10 +155,11 @@ def run(request: Request) -> int:
             request.permutations,
             request.paired,
             correction=request.correction,
+            standardize_each=request.standardize_each,
             zeros=zeros,
             **recipe.for_resamples,
         )
-    first, second, numbers = differences_of(test)
+    groups, (first, second, numbers) = list(map(_title, groups)), differences_of(test)
     edges = outputs.edge_columns(table.names, first, second, numbers)
 
     def write_plot(stream: BinaryIO) -> None:
@@ -162,6 +179,6 @@ def run(request: Request) -> int:
             {path: {"edges": write_edges, "plot": write_plot}[kind] for kind, path in request.targets.items()}
         )
     record = _record(test, groups, table.names) | summary.options_record(moments, recipe)
-    record |= said.record(request.file, request.targets)
+    record |= said.record(request.file, request.targets) | {"standardized_each": request.standardize_each}
     click.echo(json.dumps(record, allow_nan=False) if request.as_json else _as_text(record, edges))
     return 0 if record["converged"] else NOT_CONVERGED

@@ -52,6 +52,7 @@ class Recipe:
     stability: int | None = None
     p_values: bool = False
     adjust: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
     group: float | str | None = None
     """The strength, or "ebic". So is `fuse`."""
     fuse: float | str | None = None
@@ -228,5 +229,5 @@ def _fit(matrix: np.ndarray, moments: Sampled, zeros: np.ndarray | None, recipe:
     if recipe.stability is not None:
         after["stability"] = stability(table, recipe.rho, recipe.stability, zeros=zeros, **recipe.for_resamples)
     if recipe.p_values:
-        after["tests"] = edge_tests(cov, moments.freedom)
+        after["tests"] = edge_tests(cov, moments.least_freedom)
     return Fit(moments.names, rho, solution, selection, **after)

@@ -67,8 +67,8 @@ of_the_estimate = _all_of(
     click.option("--correlation", type=click.Choice(METHODS), help="Polychoric suits rating scales. Default: pearson."),
     click.option(
         "--transform",
-        type=click.Choice(["log", "clr", "returns"]),
-        help="First take logarithms, centred log-ratios of counts, or log returns of prices.",
+        type=click.Choice(["log", "clr", "returns", "differences"]),
+        help="First take logarithms, centred log-ratios of counts, log returns of prices, or differences.",
     ),
     click.option("--pseudocount", type=number, metavar="C", help="What clr adds. Default: one count, also for shares."),
     click.option(
@@ -77,6 +77,9 @@ of_the_estimate = _all_of(
         multiple=True,
         metavar="NAMES",
         help="Regress out these columns first, such as age,site.",
+    ),
+    click.option(
+        "--categorical", type=clean_name, multiple=True, metavar="NAMES", help="Those of them that code categories."
     ),
     click.option(
         "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For folds and resamples. Default: 0."

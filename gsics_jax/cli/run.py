@@ -111,7 +111,7 @@ def moments_of(
     table: Table, recipe: fitting.Recipe, notes: list[str], is_wide: bool = False
 ) -> tuple[Sampled, fitting.Recipe]:
     """With the correlation that was really taken."""
-    steps = {name: getattr(recipe, name) for name in ("missing", "transform", "pseudocount", "adjust")}
+    steps = {name: getattr(recipe, name) for name in ("missing", "transform", "pseudocount", "adjust", "categorical")}
     moments = of_samples(table, notes, method=recipe.correlation, is_wide=is_wide, **steps)
     return moments, dataclasses.replace(recipe, correlation=moments.method)
 

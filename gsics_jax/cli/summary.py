@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 STRONGEST = 5
 _CRITERIA = {"cv": "cross-validation", "stars": "StARS"}
 _COUPLINGS = {"group": "the same edges", "fused": "equal edges in neighbours", "fused-all": "equal edges in all"}
-_TRANSFORMS = {"log": "logarithms", "clr": "centred log-ratios", "returns": "log returns"}
+_TRANSFORMS = {"differences": "differences", "log": "logarithms", "clr": "centred log-ratios", "returns": "log returns"}
 
 
 def finite(value: Any) -> float | None:

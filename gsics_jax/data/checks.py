@@ -27,6 +27,8 @@ FEW_ANSWERS = 10
 
 class Checked(NamedTuple):
     values: Values
+    unadjusted: Values
+    """The same before any covariates were regressed out."""
     names: Sequence[Any] | None
     is_ordinal: Bool[np.ndarray, " p"] | None = None
     """For polychoric correlations."""
@@ -50,8 +52,8 @@ def random_walks(table: Checked) -> Iterator[str]:
     slow = steps[:, is_slow]
     walks = np.flatnonzero(is_slow)[mean_of_present(slow[1:] * slow[:-1]) > LEAST_REVERSAL * step_squares[is_slow]]
     if len(walks) >= max(WALKING_SHARE * values.shape[1], 2):
-        remedy = "Fit the differences between successive rows"
-        if table.is_logged or not (values <= 0).any():
+        remedy = either(python="Fit the differences between successive rows", command="Pass --transform differences")
+        if table.is_logged or not (table.unadjusted <= 0).any():
             remedy = either(
                 python="Fit their log returns, np.diff(np.log(table), axis=0)", command="Pass --transform returns"
             )
@@ -66,7 +68,7 @@ def totals(table: Checked) -> Iterator[str]:
     size = table.values.shape[1]
     if len(table.values) < size + SPARE_ROWS:
         return
-    values = table.values[~np.isnan(table.values).any(axis=1)]
+    values = table.unadjusted[~np.isnan(table.values).any(axis=1)]
     values = values[:: len(values) // (MOST_ROWS + size) + 1]
     if len(values) < size + SPARE_ROWS:
         return
@@ -118,8 +120,13 @@ def _is_score(total: Float[np.ndarray, " n"], parts: Values, slopes: Float[np.nd
     def spread(column: np.ndarray) -> Any:
         return np.median((column - np.median(column)) ** 2)
 
+    summed = parts @ np.sign(slopes)
+    # Some scores are rescaled, as to 0 to 100. Any weight will do where nothing but rounding is left.
+    rest = total - summed * np.cov(total, summed, bias=True)[0, 1] / summed.var()
+    if np.ptp(rest) <= 1.2 * last_digit + 1e-5 * total.std() and rest.var() < UNEXPLAINED_SHARE * total.var():
+        return True
     for weight in (1, 1 / len(slopes)):
-        rest = total - weight * (parts @ np.sign(slopes))
+        rest = total - weight * summed
         is_rounding = np.ptp(rest) <= 1.0001 * last_digit and LEAST_INFLATION * rest.var() < total.var()
         # One wild row would make any column seem explained, but does not move the median.
         is_close = (
@@ -159,5 +166,5 @@ def doubts(table: Checked) -> list[str]:
 
 def warn_of_doubts(values: Values, names: Sequence[Any] | None, is_ordinal: Any = None) -> None:
     """The command has run the checks already, with the file's name."""
-    for doubt in [] if terms().is_command else doubts(Checked(values, names, is_ordinal)):
+    for doubt in [] if terms().is_command else doubts(Checked(values, values, names, is_ordinal)):
         warn(doubt, DataWarning)

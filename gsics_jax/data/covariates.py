@@ -1,7 +1,7 @@
 """Taking the effect of covariates out of a table, by least squares."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import date, datetime
 from numbers import Number
 from typing import Any
 
@@ -19,6 +19,10 @@ EXPLAINED = 1e-10
 """A residual of less than this share of a column's spread is rounding error."""
 
 
+def _as_number(moment: date) -> float:
+    return moment.timestamp() if isinstance(moment, datetime) else 86400 * moment.toordinal()
+
+
 def design_of(covariates: Mapping[Any, Any], rows: int) -> Design:
     """An intercept, each numeric covariate, and an indicator for each level of the others."""
     columns = [np.ones((rows, 1))]
@@ -31,7 +35,7 @@ def design_of(covariates: Mapping[Any, Any], rows: int) -> Design:
         is_missing = [item is None or str(item) in ("nan", "inf", "-inf", "<NA>", "NaT") for item in items]
         if any(is_missing):
             raise BadInput(f"The covariate {name!r} is missing in row {is_missing.index(True)}. Leave out such rows.")
-        items = [item.timestamp() if isinstance(item, datetime) else item for item in items]
+        items = [_as_number(item) if isinstance(item, date) else item for item in items]
         is_category = str(getattr(given, "dtype", "")).lower().startswith(("categor", "enum"))
         if not is_category and all(isinstance(item, Number | np.bool_) for item in items):
             values = np.array(items, float) - float(items[0])
@@ -96,7 +100,7 @@ def adjust(table: TableLike, covariates: Any) -> Any:
             of `table`, which are then left out of the result. Text and pandas' categories are categorical.
 
     Returns:
-        A data frame for a data frame, and otherwise a NumPy array.
+        A data frame for one of pandas, and otherwise a NumPy array.
 
     Raises:
         ValueError: If the rows do not match, a covariate has missing values, or nothing of a column is left.

@@ -75,6 +75,8 @@ def edges_of_each(
 
 def edges_of(solution: Any, names: Iterable[Hashable] | None) -> Edges:
     matrix = solution
+    if isinstance(getattr(solution, "solutions", None), tuple):
+        raise ValueError("A comparison holds two graphs. Pass one of its `solutions`.")
     # A data frame's columns are attributes too, and may have any name.
     if hasattr(solution, "columns"):
         inputs.labels_of(solution, cov=solution)

@@ -3,17 +3,19 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..io.layout import Column
-from ..io.table import Table, named_in
+from ..io.covariates import set_aside
+from ..io.table import Table
 from ..messages import BadInput, Doubt, count, listing, named, option, quoted
 from . import covariates, polychoric, tables, transforms
 from .checks import Checked, doubts
 from .correlations import Method, standardized
+
+FEW_SAMPLES = 5
+"""In a smaller group, a column that does not vary is the group's fault."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +40,15 @@ class Sampled:
 
     @property
     def freedom(self) -> int:
-        """The samples that the criteria and the tests count."""
+        """The samples that the criteria count."""
         return (self.samples or 0) - self.fitted
+
+    @property
+    def least_freedom(self) -> int:
+        """That of the pair with the fewest rows. At the mean, a test would take its noise for an edge."""
+        if self.values is None or not np.isnan(self.values).any():
+            return self.freedom
+        return max(int(tables.pair_counts(self.values).min()) - self.fitted, 2)
 
     @property
     def table(self) -> tables.Labelled:
@@ -77,9 +86,10 @@ def of_samples(
     transform: str | None = None,
     pseudocount: float | None = None,
     adjust: Sequence[str] = (),
+    categorical: Sequence[str] = (),
     is_wide: bool = False,
 ) -> Sampled:
-    _set_covariates_aside(table, adjust, missing, notes)
+    _set_covariates_aside(table, adjust, categorical, missing, notes)
     _check_size(table)
     _settle_missing_groups(table, missing, notes)
     table.leave_out(np.flatnonzero(np.isnan(table.values).all(axis=0)), "empty", notes)
@@ -90,6 +100,7 @@ def of_samples(
         _transform(table, transform, pseudocount, missing, notes)
     _settle_missing(table, missing, notes)
     _leave_out_constants(table, notes)
+    unadjusted = table.values.copy() if adjust else table.values
     fitted = _adjust(table) if adjust else {}
     values = table.values
     settled = Method.of(method, values)
@@ -108,7 +119,8 @@ def of_samples(
     parts = None if table.groups is None else _of_groups(table, table.groups, settled, fitted)
     groups = np.array(table.groups or [""] * len(values))
     for group in parts or [""]:
-        found = doubts(Checked(values[groups == group], table.names, settled.is_ordinal, transform == "log"))
+        rows = groups == group if parts else slice(None)
+        found = doubts(Checked(values[rows], unadjusted[rows], table.names, settled.is_ordinal, transform == "log"))
         notes.extend(Doubt(doubt) for doubt in found if doubt not in notes)
     deviations, method = (
         standardized(values)[1],
@@ -119,23 +131,12 @@ def of_samples(
     )
 
 
-def _set_covariates_aside(table: Table, asked: Sequence[str], missing: str | None, notes: list[str]) -> None:
-    texts = {column.name: column for column in table.labels}
-    for name in sorted(named_in(asked, [*table.names, *texts], "adjust")):
-        if name in table.names:
-            values = table.values[:, table.names.index(name)]
-            table.covariates.append(Column(name, tuple(values.tolist()), False))
-            table.leave_out([table.names.index(name)], "covariate", [])
-            if 2 < len(set(values[~np.isnan(values)])) <= polychoric.MOST_LEVELS:
-                notes.append(
-                    f"The covariate {quoted(name)} counts as a number. If it codes categories, write them as words."
-                )
-        else:
-            cells: Any = tuple(np.nan if cell in ("", "NA", "NaN", "nan") else cell for cell in texts[name].cells)
-            table.covariates.append(texts[name]._replace(cells=cells))
-            table.left_out[name] = "covariate"
-            notes[:] = [note for note in notes if not note.startswith(f"Left out the text column {quoted(name)}")]
-        if blank := [row for row, cell in enumerate(table.covariates[-1].cells) if cell != cell]:
+def _set_covariates_aside(
+    table: Table, asked: Sequence[str], categorical: Sequence[str], missing: str | None, notes: list[str]
+) -> None:
+    set_aside(table, asked, categorical, notes)
+    for place, (name, *_) in enumerate(table.covariates):
+        if blank := [row for row, cell in enumerate(table.covariates[place].cells) if cell != cell]:
             _leave_out_rows(table, blank, f"The covariate {quoted(name)}", quoted(name), missing, notes)
 
 
@@ -159,9 +160,11 @@ def _of_groups(table: Table, groups: Sequence[str], method: Method, fitted: dict
         raise BadInput(f"{option('by')} needs two or more groups, but every sample is in {quoted(order[0])}.")
     for group in order:
         values = table.values[np.array(groups) == group]
-        if len(values) < 2:
-            raise BadInput(f"{option('by')} gives {len(order):,} groups, and {quoted(group)} has only one sample.")
-        if len(idle := np.flatnonzero(tables.is_constant(values) | np.isnan(values).all(axis=0))):
+        idle = np.flatnonzero(tables.is_constant(values))
+        if len(idle) and len(values) < FEW_SAMPLES:
+            few = "one sample" if len(values) == 1 else count(len(values), "sample")
+            raise BadInput(f"{option('by')} gives {len(order):,} groups, and {quoted(group)} has only {few}.")
+        if len(idle):
             advice = " ".join(option("drop", table.names[column]) for column in idle)
             raise BadInput(f"In group {quoted(group)}, {named(idle, table.names)} does not vary. Pass {advice}.")
         try:
@@ -196,7 +199,9 @@ def _transform(table: Table, transform: str, pseudocount: float | None, missing:
     if missing is None:
         _settle_missing(table, None, [])  # It names the missing values of the file, before returns double them.
     if transform == "returns":
-        _take_returns(table, notes)
+        _take_differences(table, transforms.log_prices(table.values, table.names), "return", notes)
+    elif transform == "differences":
+        _take_differences(table, table.values, "difference", notes)
     elif transform == "clr":
         table.values = transforms.centred_log_ratio(table.values, table.names, pseudocount, notes)
     else:
@@ -204,28 +209,26 @@ def _transform(table: Table, transform: str, pseudocount: float | None, missing:
     _check_size(table)
 
 
-def _take_returns(table: Table, notes: list[str]) -> None:
-    """Each row's return is from the last row of its group, however the groups interleave."""
+def _take_differences(table: Table, levels: tables.Values, noun: str, notes: list[str]) -> None:
+    """Each row's is from the last row of its group, however the groups interleave."""
     groups, dates = np.array(table.groups or [""] * len(table.rows)), table.dates
     are_dates_distinct = dates is not None and len(set(dates.cells)) == len(dates.cells)
     if dates and not (are_dates_distinct or table.groups or table.series):
         notes.append(
             Doubt(
-                f"The dates in {quoted(dates.name)} repeat, so returns may run from one series to another. "
+                f"The dates in {quoted(dates.name)} repeat, so {noun}s may run from one series to another. "
                 f"If a column names the series, pass it as {option('by')}."
             )
         )
     order, is_across = np.argsort(groups, kind="stable"), groups[1:] != groups[:-1]
     if are_dates_distinct and is_across.mean() < 0.5:  # The groups are periods of one series.
         order = np.arange(len(groups))
-    logs, has_return = transforms.log_prices(table.values, table.names), np.zeros(len(groups), bool)
-    table.values[order[1:]], has_return[order[1:]] = (
-        np.diff(logs[order], axis=0),
-        groups[order[1:]] == groups[order[:-1]],
-    )
-    if across := len(groups) - 1 - int(has_return.sum()):
-        notes.append(f"Left out {count(across, 'return')} from one group's row to another's.")
-    table.keep_rows(has_return)
+    is_kept = np.zeros(len(groups), bool)
+    is_kept[order[1:]] = groups[order[1:]] == groups[order[:-1]]
+    table.values[order[1:]] = np.diff(levels[order], axis=0)
+    if across := len(groups) - 1 - int(is_kept.sum()):
+        notes.append(f"Left out {count(across, noun)} from one group's row to another's.")
+    table.keep_rows(is_kept)
 
 
 def _settle_missing_groups(table: Table, missing: str | None, notes: list[str]) -> None:

@@ -56,6 +56,11 @@ def values_of(table: Any, name: str) -> Values:
     return values
 
 
+def refuse_matrix(values: Values, name: str, advice: str = "") -> None:
+    if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, rtol=1e-10, atol=0):
+        raise ValueError(f"{name} is symmetric, like a covariance matrix. Pass the samples{advice}.")
+
+
 def like(table: Any, values: np.ndarray, index: Any) -> Any:
     """The values under the table's columns, if it is a data frame."""
     return sys.modules["pandas"].DataFrame(values, index=index, columns=table.columns) if _is_pandas(table) else values
@@ -93,7 +98,7 @@ def account_of_missing(values: Values, names: Sequence[Any] | None) -> str:
 
 
 def usable_rows(
-    values: Values, names: Sequence[Any] | None, missing: str | None, first_missing: str = ""
+    values: Values, names: Sequence[Any] | None, missing: str | None, first_missing: str = "", title: str = "the table"
 ) -> Bool[np.ndarray, " n"]:
     if missing not in (None, "listwise", "pairwise"):
         raise ValueError(f"missing must be None, 'listwise' or 'pairwise', but got {missing!r}.")
@@ -104,7 +109,8 @@ def usable_rows(
     if missing is None:
         row, column = np.argwhere(np.isnan(values))[0]
         raise BadInput(
-            f"The table has {account_of_missing(values, names)}. {first_missing or f'data[{row}, {column}] is nan'}. "
+            f"{title.capitalize()} has {account_of_missing(values, names)}. "
+            f"{first_missing or f'data[{row}, {column}] is nan'}. "
             f"Pass {listwise} to use the complete rows ({is_complete.sum():,} of {len(values):,}), or {pairwise} to "
             "use, for each pair of columns, the rows that have both values."
         )

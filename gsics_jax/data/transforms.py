@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._types import TableLike
-from ..messages import BadInput, DataWarning, named, option, warn
+from ..messages import BadInput, DataWarning, Doubt, named, option, warn
 from . import tables
 
 
@@ -23,7 +23,7 @@ def clr(counts: TableLike, pseudocount: float | None = None) -> Any:
             one count is estimated to be, with a `DataWarning` that says so.
 
     Returns:
-        A data frame for a data frame, and otherwise a NumPy array.
+        A data frame for one of pandas, and otherwise a NumPy array.
 
     Raises:
         ValueError: If a count is negative, or is zero with no pseudocount.
@@ -55,9 +55,18 @@ def _one_count(values: tables.Values, notes: list[str]) -> Any:
     """1, unless the rows add up to about 1 or 100. They may fall short, since rare taxa are often left out."""
     sums = np.nansum(values, axis=1)
     whole = next((whole for whole in (1, 100) if sums.max() < 1.02 * whole and np.median(sums) > 0.7 * whole), None)
-    if whole is None or not (values % 1 > 0).any():
+    if not (values % 1 > 0).any():
         return 1
-    least = values[values > 0].min()
+    least = (positive := values[values > 0]).min()
+    if whole is None:
+        if np.median(positive) < 1:
+            notes.append(
+                Doubt(
+                    "Most values are below 1, so the pseudocount of 1 swamps them and can give false edges. If they "
+                    f"are shares, leave out any other columns, and pass {option('pseudocount', float(f'{least:.2g}'))}."
+                )
+            )
+        return 1
     # Where some counts are zero, others differ by one. So each row shows its own sequencing depth.
     steps = np.diff(np.sort(values, axis=1), axis=1)
     smallest = np.where(steps > 1e-3 * least, steps, np.inf).min(axis=1, initial=np.inf)

@@ -49,6 +49,11 @@ class Stability:
     correlations: dict[str, Float[np.ndarray, " kept"]]
 
     @property
+    def names(self) -> list[Hashable]:
+        """The variables' names, or 0, 1, 2 and so on."""
+        return self.centrality.names
+
+    @property
     def coefficients(self) -> dict[str, float]:
         """By measure, the largest share at which the correlation exceeds 0.7 in over 95% of the resamples, or 0."""
 

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from .._types import Fitted
 from ..data.edges import checked_list, edges_of
-from ..messages import listing
+from ..messages import DataWarning, listing, warn
 
 Nodes = Float[np.ndarray, " p"]
 
@@ -85,7 +85,8 @@ class Centrality:
     def __repr__(self) -> str:
         strength = self.strength
         top = [f"{self.names[node]!r} {strength[node]:.3g}" for node in np.argsort(-strength, kind="stable")[:3]]
-        return f"Centrality(p={len(self.names)}, edges={self.weights.nnz // 2}, strongest: {listing(top)})"
+        strongest = f", strongest: {listing(top)}" if self.weights.nnz else ""
+        return f"Centrality(p={len(self.names)}, edges={self.weights.nnz // 2}{strongest})"
 
     @functools.cached_property
     def _rows(self) -> Int[np.ndarray, " entries"]:
@@ -182,5 +183,8 @@ def centrality(
         [0.   0.19 0.19]
     """
     edges = edges_of(solution, None)
+    if np.ndim(solution) == 2 and len(edges.first) and (edges.partial_correlation == -edges.precision).all():
+        message = "The matrix is read as a precision, but has a unit diagonal. If it holds partial correlations"
+        warn(f"{message}, every sign is now reversed: pass the solution itself.", DataWarning)
     upper = sparse.csr_array((edges.partial_correlation, (edges.first, edges.second)), shape=(len(edges.names),) * 2)
     return Centrality(edges.names, upper + upper.T, community_numbers(communities, edges.names))

@@ -8,13 +8,11 @@ import jax
 import numpy as np
 
 from .._types import PenaltyLike, Seed, TableLike
-from ..data import tables
 from ..linalg import placement
-from ..messages import BadInput, count, either, named, warn
+from ..messages import count, warn
 from ..selection import SelectionWarning, checks
-from ..selection.samples import FEWEST_TO_RANK
 from ..solution import Solution, with_names
-from . import pairs
+from . import groups, pairs
 from .pairs import Pairs, Square
 from .resampling import Estimate, Procedure
 
@@ -78,38 +76,6 @@ class Comparison:
         )
 
 
-def _check_columns(first: Any, second: Any, widths: list[int]) -> list[Any] | None:
-    names, others = tables.names_of(first), tables.names_of(second)
-    if names is not None and others is not None and names != others:
-        if odd := [name for name in names if name not in others] + [name for name in others if name not in names]:
-            raise BadInput(f"The tables must have the same columns, but only one has {named(range(len(odd)), odd)}.")
-        if len(names) == len(others):
-            raise BadInput("The tables have their columns in different orders. Pass second[first.columns].")
-    if widths[0] != widths[1] or widths[0] < 2:
-        raise BadInput(f"The tables need the same 2 or more columns, but have {widths[0]} and {widths[1]}.")
-    return names or others
-
-
-def _stacked(first: Any, second: Any, paired: bool, missing: str | None) -> tuple[Any, int]:
-    """The usable rows of both, and how many are the first's."""
-    both = {"first": tables.values_of(first, "first"), "second": tables.values_of(second, "second")}
-    names = _check_columns(first, second, [values.shape[1] for values in both.values()])
-    if paired and len(both["first"]) != len(both["second"]):
-        lengths = " and ".join(f"{len(values):,}" for values in both.values())
-        raise BadInput(f"A paired test needs the same subjects in the same order, but the tables have {lengths} rows.")
-    usable = [tables.usable_rows(values, names, missing) for values in both.values()]
-    usable = [usable[0] & usable[1]] * 2 if paired else usable
-    parts = [values[rows] for values, rows in zip(both.values(), usable, strict=True)]
-    for which, values in zip(both, parts, strict=True):
-        where = f"The {which} {either(python='table', command='group')}"
-        if len(values) < FEWEST_TO_RANK:
-            raise BadInput(f"{where} has {count(len(values), 'usable row')}, but needs at least {FEWEST_TO_RANK}.")
-        if len(idle := np.flatnonzero(tables.is_constant(values))):
-            raise BadInput(f"{where} does not vary in column {named(idle, names)}. Leave that out of both.")
-    values, fitted = np.vstack(parts), tables.fitted_of(first) + tables.fitted_of(second)
-    return values if names is None else tables.Labelled(values, names, fitted), len(parts[0])
-
-
 def _statistics(first: Estimate, second: Estimate) -> Pairs:
     """The structure, the strength and each edge."""
     ours, theirs = pairs.upper(first.partial_correlation), pairs.upper(second.partial_correlation)
@@ -125,6 +91,7 @@ def compare(
     paired: bool = False,
     *,
     correction: str | None = None,
+    standardize_each: bool = False,
     seed: Seed = 0,
     method: str = "pearson",
     missing: str | None = None,
@@ -141,6 +108,8 @@ def compare(
         permutations: How many to draw.
         paired: The two tables hold the same subjects, row by row. Rows are then swapped within pairs alone.
         correction: For testing all the edges: `"holm"`, or `"bh"` for Benjamini and Hochberg's.
+        standardize_each: First give the columns of each table a mean of 0 and a variance of 1, so that only the
+            networks can differ.
         seed: The seed of the draws.
         method: As for `data.correlation`.
         missing: As for `data.correlation`. With `"listwise"` and `paired`, an incomplete row takes its partner along.
@@ -154,6 +123,7 @@ def compare(
 
     Warns:
         SelectionWarning: As for `bootstrap`, and if there are too few permutations for Holm's correction.
+        DataWarning: If the tables differ in their means or missing values by enough to upset the test.
 
     References:
         van Borkulo and others (2023), Comparing network structures on three aspects: a permutation test,
@@ -167,11 +137,12 @@ def compare(
     permutations = checks.whole_number(permutations, "permutations", 1)
     if correction not in (None, *pairs.CORRECTIONS):
         raise ValueError(f"correction must be None, 'holm' or 'bh', but got {correction!r}.")
-    table, split = _stacked(first, second, paired, missing)
+    table, split = groups.stacked(first, second, paired, method, missing, standardize_each)
     with jax.enable_x64(True):  # As the permutations are.
         procedure = Procedure.of("compare", table, rho, method=method, missing=missing, **options)
         total, size = procedure.whole.values.shape
-        fits = placement.to_host([procedure.fit(seed, rows) for rows in np.split(np.arange(total), [split])])
+        sides = zip(np.split(np.arange(total), [split]), groups.titles(), strict=True)
+        fits = placement.to_host([procedure.fit(seed, rows, f"In {title}: ") for rows, title in sides])
     names = procedure.whole.names
     estimates = [Estimate(chosen, np.asarray(solution.precision)) for chosen, solution in fits]
     observed = _statistics(*estimates)

@@ -12,12 +12,15 @@ from .._types import MatrixLike
 from ..api import dispatch, failures, inputs
 from ..api.request import Options, parse
 from ..linalg import placement
-from ..messages import BadInput, count, named
+from ..messages import BadInput, DataWarning, count, named, warn
 from ..selection import checks
 from ..solution import Solution, with_names
 from . import pairs
 from .comparison import LEVEL
 from .pairs import Square
+
+SINGULAR, SPARE_SAMPLES = 1e-6, 1.1
+"""With so many samples for each variable, an eigenvalue as small as that does not come by chance."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -28,7 +31,8 @@ class EdgeTests:
         solution: The sparse fit X of the correlation matrix S, on which the tests rest.
         rho: Its penalty.
         n_samples: The samples behind S.
-        estimate: `2 X - X S X`: the precision of the standardised variables, without the penalty's bias.
+        estimate: `2 X - X S X`: the precision of the standardised variables, without the penalty's bias. A positive
+            partial correlation is negative here.
         p_values: Two-sided. The diagonal is 1.
         q_values: For each pair, the least false discovery rate at which it is found. The diagonal is 1.
 
@@ -58,6 +62,17 @@ class EdgeTests:
         )
 
 
+def _warn_of_dependence(correlation: Square, names: list[Hashable] | None) -> None:
+    values, vectors = np.linalg.eigh(correlation)
+    if (is_null := abs(values) < SINGULAR).any():
+        columns = np.flatnonzero(abs(vectors[:, is_null]).max(axis=1) > 0.1 / math.sqrt(len(values)))
+        warn(
+            f"The variables {named(columns, names)} are linearly dependent, as centred log-ratios or a total and its "
+            "parts are. They have no precision matrix, and their tests find false edges.",
+            DataWarning,
+        )
+
+
 def edge_tests(cov: MatrixLike, n_samples: float, rho: float | None = None, **options: Any) -> EdgeTests:
     """A p-value and a false discovery rate for each pair, also with fewer samples than variables.
 
@@ -65,7 +80,8 @@ def edge_tests(cov: MatrixLike, n_samples: float, rho: float | None = None, **op
 
     Args:
         cov: A sample covariance or correlation matrix. It is scaled to a unit diagonal.
-        n_samples: The number of samples behind it, less the covariates that were regressed out.
+        n_samples: The number of samples behind it, less the covariates that were regressed out. For pairwise
+            correlations, the least count of any pair.
         rho: The penalty of the sparse fit. The default is `sqrt(log(p) / n) / 2`. A much larger one leaves bias.
         **options: `penalize_diagonal`, `tol`, `max_steps` and `progress`, as for `solve`.
 
@@ -74,6 +90,9 @@ def edge_tests(cov: MatrixLike, n_samples: float, rho: float | None = None, **op
 
     Raises:
         ValueError: If the input is invalid, or the fit has no solution.
+
+    Warns:
+        DataWarning: If the variables are linearly dependent, although there are enough samples.
 
     References:
         Janková and van de Geer (2015), Confidence intervals for high-dimensional inverse covariance estimation,
@@ -97,6 +116,8 @@ def edge_tests(cov: MatrixLike, n_samples: float, rho: float | None = None, **op
             raise BadInput(f"Variable {named(idle, names)} has no positive variance, and so no correlations.")
         size, root = len(matrix), np.sqrt(np.diag(matrix))
         correlation = (matrix / 2 + matrix.T / 2) / root / root[:, None]
+        if n_samples > SPARE_SAMPLES * size + 2:
+            _warn_of_dependence(correlation, names)
         rho = math.sqrt(math.log(size) / n_samples) / 2 if rho is None else float(inputs.scalar(rho, "rho", float))
         solution = placement.to_host(dispatch.answer(parse(correlation, rho, given, source=cov)))
     x = np.asarray(solution.precision)

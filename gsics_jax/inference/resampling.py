@@ -88,6 +88,7 @@ class Procedure:
             raise ValueError(f"select must be 'ebic', 'cv' or 'stars', but got {select!r}.")
         if rho is not None and (rhos is not None or select != "ebic"):
             raise ValueError("rhos and select guide the choice of rho, so they do not go with a given rho.")
+        inputs.labels_of(table, rho=rho)
         if rho is not None and (given_rho := inputs.as_array(rho, "rho")).ndim:
             if weights is not None or given_rho.ndim != 2:
                 raise ValueError("rho must be a number, or a p x p matrix without weights. For a grid, pass rhos=.")
@@ -99,7 +100,7 @@ class Procedure:
         rho = None if rho is None else float(inputs.scalar(rho, "rho", float))
         return cls(whole, family, float64, rho, select, rhos if rho is None else [rho], gamma, progress)
 
-    def fit(self, seed: Any, rows: Rows | None = None) -> tuple[float, Solution]:
+    def fit(self, seed: Any, rows: Rows | None = None, where: str = "") -> tuple[float, Solution]:
         """The estimate that is reported, with its warnings. What its EBIC rules out speeds up the resamples."""
         table = self.whole if rows is None else self.whole.only(rows)
         family = self.family if rows is None else self.family.with_cov(table.whole())
@@ -107,7 +108,8 @@ class Procedure:
             return self.rho, dispatch.answer(family.request_at(self.rho))
         search = Search(family, grid_of(family, self.rhos), self.progress)
         scored = criteria.scored_for(search) if self.select == "ebic" else None
-        selection = search.report(self._choose(search, table, scored, self._parts(np.arange(len(table)), seed)))
+        selection = self._choose(search, table, scored, self._parts(np.arange(len(table)), seed))
+        selection = search.report(selection, where)
         if self.select == "ebic":
             self.curve = self._curve(selection, table)
         return selection.rho, selection.solution

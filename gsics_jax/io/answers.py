@@ -19,7 +19,7 @@ NO_ANSWER = re.compile(
 )
 _LABELLED = re.compile(
     r"(?P<code>[+-]?\d{1,2})(?: ?[-\u2013:=.)] ?| ?\(| )(?P<label>[^\W\d].*?)\)?"
-    r"|(?P<first>[^\W\d].*?) ?(?:\(|= ?)(?P<last>[+-]?\d{1,2})\)?"
+    r"|(?P<first>[^\W\d].*?)(?: ?(?:\(|= ?)|(?P<loose> [-\u2013] |: ?| ))(?P<last>[+-]?\d{1,2})\)?"
 )
 _MOST_LEVELS = 12
 _TOP_ROWS = 5
@@ -67,9 +67,12 @@ def _by_labels(uses: Counter[str]) -> dict[str, str]:
     matches = {
         cell: match for cell in cells if (match := _LABELLED.fullmatch(clean_name(cell))) and numerals.is_word(cell)
     }
+    # Only among bare codes is 'Never 1' an answer, and not a name such as 'Ward 1'.
+    has_codes = any(map(numerals.is_number, uses))
     found = {
         cell: LabelledNumber.of(match["code"] or match["last"], match["label"] or match["first"])
         for cell, match in matches.items()
+        if has_codes or not match["loose"]
     }
     pairs = {(code, _key(code.label)) for code in found.values()}
     is_one_to_one = len(pairs) == len({code for code, _ in pairs}) == len({label for _, label in pairs})

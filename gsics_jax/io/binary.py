@@ -15,7 +15,7 @@ from .cells import MEMORY_PER_BYTE, Reading, clean_name, first_bytes
 from .columns import read_columns
 from .layout import Body, Column, distinct
 from .numerals import LabelledNumber, as_cell
-from .table import Table, unwanted
+from .table import Table, named_in, unwanted
 
 _SPSS = re.compile(rb"\$FL[23]@\(#\)")
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
@@ -149,7 +149,8 @@ def _package_columns(stream: BinaryIO, package: str, reading: Reading, notes: li
         )
         columns.append(Column(name, cells, False, bool(calendars)))
         nominal += [clean_name(name)] * (about.variable_measure.get(name) == "nominal" and len(codes) > 2)
-    gone = unwanted([clean_name(column.name) for column in columns], reading) | {reading.by} if nominal else set()
+    titles = [clean_name(column.name) for column in columns]
+    gone = unwanted(titles, reading) | named_in(reading.adjust, titles, "adjust") | {reading.by} if nominal else set()
     if nominal := [name for name in nominal if name not in gone]:
         by = either(python="", command=f", or fit a graph for each category with {option('by', nominal[0])} --group")
         notes.append(

@@ -65,6 +65,8 @@ class Reading:
     transpose: bool = False
     by: str | None = None
     """The column that holds each sample's group, and is no variable."""
+    adjust: tuple[str, ...] = ()
+    """The covariates, which may be text or dates."""
     check_width: Callable[[int], None] = lambda width: None
     """Raises if that many variables are too many. It is called as soon as a row shows the width."""
 

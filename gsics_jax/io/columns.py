@@ -10,7 +10,7 @@ from ..messages import BadInput, Receipt, count, option, quoted
 from . import numerals
 from .cells import Reading
 from .layout import Body, Column
-from .table import Table, unwanted
+from .table import Table, named_in, unwanted
 
 _DATE_OR_TIME = re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[^\W\d]{3,9})\1\d{1,4}\b.*|\d{4}-\d\d|\d\d?:\d\d.*")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
@@ -25,7 +25,8 @@ class _Parsed(NamedTuple):
 def read_columns(
     body: Body, separator: str | None, reading: Reading, notes: list[str], *, has_row_names: bool = False
 ) -> Table:
-    dropped = unwanted([column.name for column in body.columns], reading)
+    titles = [column.name for column in body.columns]
+    dropped, covariates = unwanted(titles, reading), named_in(reading.adjust, titles, "adjust")
     numeric, labels, left_out, groups = [], [], {}, None
     for column in body.columns:
         name = quoted(column.name)
@@ -50,7 +51,7 @@ def read_columns(
         if has_row_names and labels == [column]:
             continue
         left_out[column.name] = reason
-        if reason != "dropped" or column.name in reading.drop:
+        if column.name not in covariates and (reason != "dropped" or column.name in reading.drop):
             note = f"Left out {account}."
             notes.append(Receipt(note) if reason == "dropped" or not column.name else note)
     _check_units(numeric, body.rows, notes)

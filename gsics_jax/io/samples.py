@@ -33,7 +33,7 @@ _CELLS_JUDGED = 500
 
 def read_samples(path: Path, reading: Reading, notes: list[str]) -> Table:
     # In a table that is turned, the variables have no names until then.
-    as_saved = dataclasses.replace(reading, drop=(), columns=(), by=None) if reading.transpose else reading
+    as_saved = dataclasses.replace(reading, drop=(), columns=(), by=None, adjust=()) if reading.transpose else reading
     with opened(path) as stream:
         table = read_binary(stream, as_saved, notes, has_row_names=reading.transpose)
         if table is None:
@@ -70,7 +70,10 @@ def _body_of(grid: Grid, reading: Reading, notes: list[str]) -> Body:
         return find_body(grid, reading.header, notes)
     except BadInput:  # The cause may be that all the answers are words.
         columns = itertools.zip_longest(*(row.cells for row in grid.rows), fillvalue="")
+        known = len(notes)
         answers.note_ratings([Column(clean_name(cells[0]), cells[1:], False) for cells in columns], notes)
+        if notes[known:]:
+            raise BadInput(f"The table holds only words. Give their order with {option('levels')}.") from None
         raise
 
 

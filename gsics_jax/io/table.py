@@ -133,4 +133,8 @@ def unwanted(names: list[str], reading: Reading) -> set[str]:
     _require([] if reading.by is None else [reading.by], names, "by")
     wanted = named_in(reading.columns, names, "columns") if reading.columns else set(names)
     _require(reading.drop, names, "drop")
-    return set(reading.drop) | (set(names) - wanted)
+    covariates = named_in(reading.adjust, names, "adjust")
+    if both := sorted(covariates & {*reading.drop, reading.by}):
+        other = option("by" if both[0] == reading.by else "drop")
+        raise BadInput(f"{option('adjust')} and {other} both name {quoted(both[0])}. Give it to one of them.")
+    return set(reading.drop) | (set(names) - wanted - covariates)

@@ -188,10 +188,10 @@ class Search:
         fields = {"scores": choice.losses, "index": choice.index, "solution": choice.solution} | fields
         return Selection(criterion=criterion, rhos=self.grid, failed=self.failed, edges=choice.edges, **fields)
 
-    def report(self, selection: Selection) -> Selection:
+    def report(self, selection: Selection, where: str = "") -> Selection:
         """The selection as a user gets it, after its warnings."""
         for message in [*doubts(selection, self.first_failure), *self.notes]:
-            warn(message, SelectionWarning)
+            warn(where + message, SelectionWarning)
         return dataclasses.replace(selection, solution=self.family.request.deliver(_completed(selection.solution)))
 
 

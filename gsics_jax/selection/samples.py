@@ -101,8 +101,7 @@ class Samples:
     def of(cls, data: Any, method: str = "pearson", missing: str | None = None, standardize: bool = False) -> "Samples":
         checks.concrete(data)
         values, names = tables.values_of(data, "data"), tables.names_of(data)
-        if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, rtol=1e-10, atol=0):
-            raise ValueError("data is symmetric, like a covariance matrix. Pass the samples, or use gs.select_ebic.")
+        tables.refuse_matrix(values, "data", ", or use gs.select_ebic")
         table = cls.from_values(values[tables.usable_rows(values, names, missing)], names, method, standardize)
         warn_of_doubts(table.values, names, table.method.is_ordinal)
         return dataclasses.replace(table, free_share=1 - tables.fitted_of(data) / len(table))

@@ -59,6 +59,60 @@ def test_price_levels():
     assert_advice_works("a.gz", clean(np.log(table).diff()[1:]))
 
 
+def test_walks_that_cross_zero():
+    table = pd.DataFrame(np.log(prices() / 50), columns=list("abcdef"))
+    table.to_csv("a.csv", index=False)
+    assert_advice_works("a.csv", clean(table.diff()[1:]))
+
+
+def test_a_rounded_mean_is_found_under_adjustment():
+    table = ITEMS.assign(age=np.random.default_rng(1).normal(40, 9, 300))
+    table.assign(m=ITEMS.mean(axis=1).round()).to_csv("a.csv", index=False)
+    assert_advice_works("a.csv --adjust age", clean(table, "--adjust age"))
+
+
+def test_shares_of_a_few_taxa_are_not_swamped_quietly():
+    counts = np.random.default_rng(0).poisson(np.exp(np.random.default_rng(1).normal(1.5, 1, (300, 12))))
+    pd.DataFrame(counts / 400, columns=list("abcdefghijkl")).to_csv("a.csv", index=False)
+    expected = clean(pd.DataFrame(counts, columns=list("abcdefghijkl")), "--transform clr")
+    assert_advice_works("a.csv --transform clr", expected)
+
+
+@pytest.mark.parametrize("form", ["{} {}", "{} - {}", "{}: {}"])
+def test_a_label_before_its_code_counts_among_bare_codes_alone(form):
+    ends = {1: form.format("Not at all", 1), 5: form.format("Extremely", 5)}
+    ITEMS.replace(ends).assign(place=["Ward 3", "Room 12"] * 150).to_csv("a.csv", index=False)
+    np.testing.assert_allclose(fitted("a.csv"), clean())
+
+
+@pytest.mark.parametrize("kind", ["codes", "dates", "labelled"])
+def test_sites_that_are_not_written_as_words(kind):
+    rng, site = np.random.default_rng(0), np.arange(300) % 12 + 1
+    table = ITEMS + rng.normal(0, 2, 13)[site, None]
+    expected = clean(table.assign(site=[f"s{code}" for code in site]), "--adjust site")
+    if kind == "labelled":
+        labels = {"site": {code: f"site {code}" for code in range(1, 13)}}
+        measures = {"site": "nominal"}
+        pyreadstat.write_sav(table.assign(site=site), "a.sav", variable_value_labels=labels, variable_measure=measures)
+        assert "site" not in run("a.sav --adjust site --rho 0.1").stderr
+        np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-4)
+    else:
+        table.assign(site=site if kind == "codes" else [f"2024-{code:02}-01" for code in site]).to_csv("a.csv")
+        assert_advice_works("a.csv --adjust site", expected)
+
+
+def test_dates_as_a_covariate_are_time_and_its_missing_words_are_missing():
+    days = np.random.default_rng(0).permutation(300)
+    table, dates = ITEMS + days[:, None] / 100, pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D")
+    table.assign(day=dates).to_csv("a.csv", index=False)
+    np.testing.assert_allclose(fitted("a.csv --adjust day"), clean(data.adjust(table, days)), atol=1e-3)
+    np.testing.assert_allclose(data.adjust(table, list(dates.date)), data.adjust(table, days), atol=1e-9)
+    table.assign(day=dates.strftime("%d/%m/%Y")).to_csv("a.csv", index=False)
+    assert "write them as" in run("a.csv --adjust day", 3).stderr
+    table.assign(sex=["N/A", "?", *["f", "m"] * 149]).to_csv("a.csv", index=False)
+    assert "missing for 2 samples" in run("a.csv --adjust sex", 3).stderr
+
+
 def test_totals():
     ITEMS.assign(**{"my total": ITEMS.sum(axis=1), "m": ITEMS.iloc[:, :3].mean(axis=1).round(2)}).to_csv("a.csv")
     assert_advice_works("a.csv", clean())

@@ -5,6 +5,7 @@ import json
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from click.testing import CliRunner
 
@@ -70,17 +71,51 @@ def test_the_advice_to_choose_groups_works_and_pairs_leave_together():
     assert record("compare data.csv --by time --paired --missing listwise --permutations 3")["samples"] == [59, 59]
 
 
+def test_pairwise_tests_count_the_rows_of_the_emptiest_pair():
+    noise = pd.DataFrame(np.random.default_rng(0).standard_normal((600, 20))).add_prefix("v")
+    noise.iloc[40:, :5] = np.nan
+    noise.to_csv("data.csv", index=False)
+    tests = record("fit data.csv --missing pairwise --p-values --rho 0.2")["edge_tests"]
+    assert tests["samples"] == 40 and tests["discoveries"] <= 1  # The mean count gives about 50.
+
+
+def test_groups_go_by_their_labels_and_pairs_by_their_order():
+    codes = {"time": {1: "Before", 2: "After"}}
+    pyreadstat.write_sav(DATA.drop(columns="=c").assign(time=[1, 2] * 60), "a.sav", variable_value_labels=codes)
+    for groups in ("After Before", "2 1"):
+        assert record(f"compare a.sav --by time --permutations 3 --groups {groups}")["groups"] == ["After", "Before"]
+    TABLE.assign(who=[f"s{abs(row % 2 * 59 - row // 2)}" for row in range(120)]).to_csv("data.csv", index=False)
+    assert "Sort the file" in run("compare data.csv --by time --paired", 3).stderr
+    TABLE.assign(time=["x", "x", *["y"] * 118], a=[1, 1, *DATA.a[2:]]).to_csv("data.csv", index=False)
+    assert "'x' has only 2 samples" in run("compare data.csv --by time", 3).stderr
+
+
+def test_what_upsets_a_comparison_is_named():
+    TABLE.assign(**DATA + np.outer(TABLE.time == "pre", 3 * DATA.std())).to_csv("data.csv", index=False)
+    line = "compare data.csv --by time --drop age --rho 0.1 --permutations 19"
+    assert "Pass --standardize-each" in run(line).stderr
+    summary = record(f"{line} --standardize-each")
+    expected = gs.compare(DATA[::2], DATA[1::2], 0.1, 19, standardize_each=True)
+    assert not summary["warnings"] and summary["p_strength"] == expected.p_strength
+    TABLE.assign(time=["x"] * 15 + ["y"] * 105).to_csv("data.csv", index=False)
+    assert "degrees of freedom" in run(f"{line} --adjust site").stderr
+
+
 @pytest.mark.parametrize(
     "line, code, message",
     [
         ("fit data.csv --adjust age --correlation polychoric", 2, "residuals"),
         ("fit data.csv --adjust agee", 3, "Did you mean 'age'"),
         ("fit data.csv --p-values --latent 1", 2, "single plain graph"),
+        ("fit data.csv --p-values --transform clr", 2, "no precision matrix"),
+        ("fit data.csv --adjust age --drop age", 3, "both name 'age'"),
+        ("fit data.csv --adjust site --categorical age", 3, "which --adjust does not"),
+        ("compare data.csv --by time --adjust time", 3, "both name 'time'"),
         ("fit data.csv --degree 2 --rho 0.1", 2, "--rho"),
         ("fit data.csv --degree 2 --precision p.npy", 2, "--precision"),
         ("fit data.csv --degree 20", 3, "at most 6"),
         ("compare data.csv --by site --groups u v --paired", 3, "same subjects"),
-        ("compare data.csv --by site --groups u w", 3, "'w'"),
+        ("compare data.csv --by site --groups u w", 3, "'w'. The groups are "),
     ],
 )
 def test_faults(line, code, message):

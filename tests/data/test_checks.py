@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gsics_jax.SelectionWarning")
 def doubts(table, is_polychoric=False):
     values = np.asarray(table, float)
     is_ordinal = polychoric.is_ordinal(values) if is_polychoric else None
-    return checks.doubts(checks.Checked(values, list(getattr(table, "columns", [])) or None, is_ordinal))
+    return checks.doubts(checks.Checked(values, values, list(getattr(table, "columns", [])) or None, is_ordinal))
 
 
 def items(count=300, size=8, seed=0):
@@ -61,6 +61,9 @@ SCORES = {
     "mean": lambda parts: parts.mean(axis=1),
     "mean to one decimal": lambda parts: parts.mean(axis=1).round(1),
     "whole mean": lambda parts: parts.mean(axis=1).round(),
+    "doubled": lambda parts: 2 * parts.sum(axis=1),
+    "from 0 to 100": lambda parts: ((parts.sum(axis=1) - 5) * 100 / 19).round(),
+    "standardised": lambda parts: (parts.sum(axis=1) - 15) / 4.321,
     "one reversed": lambda parts: parts.sum(axis=1) + 6 - 2 * parts["q1"],
 }
 
@@ -132,7 +135,7 @@ def test_shares_give_the_log_ratios_of_their_counts(whole):
     with pytest.warns(data.DataWarning, match=f"shares of {whole},"):
         np.testing.assert_allclose(data.clr(shares), data.clr(counts), atol=1e-6)
     with warnings.catch_warnings(action="error"):
-        for table, given in [(shares, 1), (7 * shares, None)]:
+        for table, given in [(shares, 1), (7000 * shares, None)]:
             logs = np.log(table + 1)
             np.testing.assert_allclose(data.clr(table, given), logs - logs.mean(axis=1, keepdims=True), atol=1e-12)
 

@@ -64,7 +64,7 @@ def test_paths_equal_those_of_networkx_with_ties_and_parts(seed, monkeypatch):
     lengths = nx.to_numpy_array(graph)
     weights = np.divide(1, lengths, out=0 * lengths, where=lengths > 0)
     groups = rng.integers(3, size=14)
-    nodes = gs.centrality(precision := np.eye(14) - weights, groups)
+    nodes = gs.centrality(precision := 2 * (np.eye(14) - weights), groups)
     expected = nx.betweenness_centrality(graph, normalized=False, weight="weight")
     np.testing.assert_allclose(nodes.betweenness, list(expected.values()), atol=1e-9)
     np.testing.assert_allclose(nodes.closeness, 1 / nx.floyd_warshall_numpy(graph).sum(axis=1))
@@ -209,7 +209,7 @@ def test_adjusting_is_least_squares():
         (lambda: gs.data.adjust(TABLE, TABLE.a), "all of column 'a'"),
         (lambda: gs.data.adjust(TABLE, TABLE.a[::-1]), "another order"),
         (lambda: gs.data.adjust(TABLE, {"x": TABLE.a[::-1]}), "another order"),
-        (lambda: gs.centrality(TABLE.corr(), pd.Series(1, list("gfedcba"))), "no entry"),
+        (lambda: gs.centrality(2 * TABLE.corr(), pd.Series(1, list("gfedcba"))), "no entry"),
         (lambda: gs.data.adjust(TABLE, np.r_[np.nan, np.ones(239)]), "missing in row 0"),
         (lambda: gs.data.adjust(TABLE, np.arange(240).astype(str)), "levels"),
     ],
@@ -251,3 +251,40 @@ def test_the_edge_tests_keep_their_false_discovery_rate(size, count):
         false.append((is_found & ~is_edge).sum() / max(is_found.sum(), 1))
         found.append(is_found[is_edge].mean())
     assert np.mean(false) <= 0.05 and np.mean(found) > 0.25
+
+
+def test_unequal_means_and_missing_values_are_named_and_the_advice_ends_the_warning():
+    shifted, holed = SECOND + 2 * TABLE.std(), SECOND.mask(np.random.default_rng(0).random(SECOND.shape) < 0.15)
+    with pytest.warns(gs.data.DataWarning, match="standardize_each=True"):
+        assert gs.compare(FIRST, shifted, 0.1, 19).failures == 0
+    with pytest.warns(gs.data.DataWarning, match="missing='listwise'"):
+        gs.compare(FIRST, holed, 0.1, 3, missing="pairwise")
+    with warnings.catch_warnings(action="error"):
+        gs.compare(FIRST, holed, 0.1, 3, missing="listwise")
+        found, expected = (gs.compare(FIRST, each, 0.1, 19, standardize_each=True) for each in (3 * shifted, SECOND))
+    np.testing.assert_array_equal(found.p_edges, expected.p_edges)
+    assert found.structure == pytest.approx(gs.compare(FIRST, SECOND, 0.1, 1).structure, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "mistake, message",
+    [
+        (lambda: gs.compare(FIRST.corr(), SECOND.corr(), 0.1), "first is symmetric"),
+        (lambda: gs.compare(FIRST, FIRST[::-1], 0.1, paired=True), "different orders"),
+        (lambda: gs.compare(FIRST, SECOND.mask(SECOND > 1), 0.1), "The second table has"),
+        (lambda: gs.compare(FIRST.round(), SECOND.round(), method="polychoric", standardize_each=True), "levels"),
+        (lambda: gs.centrality(gs.compare(FIRST, SECOND, 0.1, 1)), "two graphs"),
+    ],
+)
+def test_likely_mistakes_are_refused(mistake, message):
+    with pytest.raises(ValueError, match=message):
+        mistake()
+
+
+def test_matrices_of_another_kind_get_a_warning():
+    with pytest.warns(gs.data.DataWarning, match="every sign is now reversed"):
+        gs.centrality(gs.solve(TABLE.corr(), 0.1).partial_correlation)
+    with pytest.warns(gs.data.DataWarning, match="'a', 'b', 'sum' are linearly dependent"):
+        gs.edge_tests(TABLE.assign(sum=TABLE.a + TABLE.b).corr(), 240)
+    with warnings.catch_warnings(action="error"):
+        gs.edge_tests(TABLE[:6].corr(), 6)
