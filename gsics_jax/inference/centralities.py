@@ -183,7 +183,7 @@ def centrality(
         [0.   0.19 0.19]
     """
     edges = edges_of(solution, None)
-    if np.ndim(solution) == 2 and len(edges.first) and (edges.partial_correlation == -edges.precision).all():
+    if hasattr(solution, "shape") and len(edges.first) and (edges.partial_correlation == -edges.precision).all():
         message = "The matrix is read as a precision, but has a unit diagonal. If it holds partial correlations"
         warn(f"{message}, every sign is now reversed: pass the solution itself.", DataWarning)
     upper = sparse.csr_array((edges.partial_correlation, (edges.first, edges.second)), shape=(len(edges.names),) * 2)

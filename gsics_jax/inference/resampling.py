@@ -154,7 +154,7 @@ class Procedure:
     def _ruled_out(self, curve: Curve, table: Samples) -> int:
         """How many points have a misfit that alone exceeds the least EBIC. It grows with rho, so none above can win."""
         misfits = _sample_count(table) * curve.misfits
-        return np.count_nonzero(misfits > np.fmin.reduce(misfits + self._edge_cost(table) * curve.edges))
+        return int((misfits > np.fmin.reduce(misfits + self._edge_cost(table) * curve.edges)).sum())
 
     def _parts(self, origins: Rows, seed: Any) -> Any:
         """The criterion's folds or subsamples, for rows that are copies of `origins`. None if there are too few."""

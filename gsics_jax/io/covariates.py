@@ -1,12 +1,13 @@
 """The columns of a file that are to be regressed out: which are numbers, and which are categories."""
 
+from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from ..messages import BadInput, option, quoted
+from ..messages import BadInput, listing, option, quoted
 from . import numerals
 from .layout import Column
 from .table import Table, named_in
@@ -46,6 +47,11 @@ def _of_text(column: Column, is_time: bool, notes: list[str]) -> list[Any]:
     # 'None' is a fair name for a category.
     cells: list[Any] = [np.nan if cell.lower() in numerals.MISSING - {"none"} else cell for cell in column.cells]
     if not is_time:
+        if lone := [cell for cell, uses in Counter(cells).items() if uses == 1 and cell == cell]:
+            notes.append(
+                f"In the covariate {quoted(column.name)}, only one row has {listing(map(quoted, lone), 3)}, which "
+                "leaves nothing of that row. Check the spelling."
+            )
         return cells
     try:
         times = {cell: datetime.fromisoformat(cell).timestamp() for cell in cells if isinstance(cell, str)}

@@ -15,6 +15,8 @@ ROUNDING = 1e-6
 """The asymmetry, at unit variances, that float32 or printing can cause."""
 _SERIAL_DAYS = (25_569, 54_789)
 """The years 1970 and 2050, as a spreadsheet counts days."""
+_STUDY_DAYS = 2000
+"""Measurements of that size, such as salaries, spread further."""
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datetime|timestamp)(?![a-z])", re.IGNORECASE)
 _SUMMARY_LABELS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 _METADATA_LABEL = re.compile(
@@ -78,7 +80,8 @@ def note_labels_among_numbers(table: Table, notes: list[str]) -> None:
         column = column[~np.isnan(column)]
         is_in_order = len(column) > 4 and (column[1:] >= column[:-1]).all() and column[0] < column[-1]
         is_rising = is_in_order and (column[1:] > column[:-1]).all() and (column == column.round()).all()
-        is_serial = is_in_order and column[0] > _SERIAL_DAYS[0] and column[-1] < _SERIAL_DAYS[1]
+        is_in_range = len(column) > 4 and column.min() > _SERIAL_DAYS[0] and column.max() < _SERIAL_DAYS[1]
+        is_serial = is_in_range and (is_in_order or (np.ptp(column) < _STUDY_DAYS and (column % 1 == 0).all()))
         is_date = bool(_DATE_NAME.search(name)) or is_serial
         if is_date or is_rising:
             notes.append(

@@ -111,6 +111,9 @@ def test_dates_as_a_covariate_are_time_and_its_missing_words_are_missing():
     assert "write them as" in run("a.csv --adjust day", 3).stderr
     table.assign(sex=["N/A", "?", *["f", "m"] * 149]).to_csv("a.csv", index=False)
     assert "missing for 2 samples" in run("a.csv --adjust sex", 3).stderr
+    table.assign(sex=["F", *["f", "m"] * 149, "m"], day=45300 + days).to_csv("a.csv", index=False)
+    said = run("a.csv --adjust sex --rho 0.1").stderr
+    assert "only one row has 'F'" in said and "'day' looks like dates" in said
 
 
 def test_totals():
