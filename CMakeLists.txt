@@ -23,6 +23,8 @@ list(GET jaxlib 1 jaxlib_path)
 add_library(options INTERFACE)
 target_compile_options(options INTERFACE -Wall -Wextra -fopenmp-simd -fno-math-errno -fno-trapping-math
                                          $<$<BOOL:${GSICS_STRICT}>:-Werror>)
+# Clang warns of each pragma that it cannot follow, and they are only hints.
+target_compile_options(options INTERFACE $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
 if(GSICS_SANITIZE)
   target_compile_options(options INTERFACE -fsanitize=address,undefined -fno-sanitize-recover=all -O1 -D_GLIBCXX_ASSERTIONS)
   target_link_options(options INTERFACE -fsanitize=address,undefined)

@@ -55,9 +55,11 @@ def _keep_two_groups(table: Table, asked: Sequence[str]) -> list[str]:
         raise BadInput(f"No sample is in the group {quoted(unknown[0])}. The groups are {titles}.")
     if wanted := [known[group] for group in asked]:
         table.keep_rows(np.isin(np.array(table.groups), [*wanted, ""]))
-    elif len(found := list(map(_title, found))) > 2:
-        advice = " ".join(option("groups", found[0]).split(" ", 1) + option("groups", found[1]).split(" ", 1)[1:])
-        raise BadInput(f"{option('by')} gives the groups {listing(map(quoted, found))}. Choose two, as with {advice}.")
+    elif len(found) > 2:
+        sizes = Counter(_title(group) for group in table.groups or () if group).most_common()
+        shown = listing(f"{quoted(group)} ({count(size, 'row')})" for group, size in sizes)
+        advice = f"{option('groups', sizes[0][0])} {option('groups', sizes[1][0]).split(' ', 1)[1]}"
+        raise BadInput(f"{option('by')} gives the groups {shown}. Choose two, as with {advice}.")
     return wanted
 
 

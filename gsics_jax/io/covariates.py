@@ -19,7 +19,7 @@ ROWS_PER_CATEGORY = 3
 def set_aside(table: Table, asked: Sequence[str], categorical: Sequence[str], notes: list[str]) -> None:
     """Moves them to `table.covariates`, with floats for numbers, text for categories and NaN where missing."""
     texts = {column.name: column for column in table.labels}
-    known = [*table.names, *texts]
+    known = [*table.names, *(texts | table.left_out)]
     names, declared = named_in(asked, known, "adjust"), named_in(categorical, known, "categorical")
     if strays := sorted(declared - names):
         raise BadInput(f"{option('categorical')} names {quoted(strays[0])}, which {option('adjust')} does not.")
@@ -27,6 +27,8 @@ def set_aside(table: Table, asked: Sequence[str], categorical: Sequence[str], no
         if name in table.names:
             cells = _of_numbers(table, name, name in declared, notes)
             table.leave_out([table.names.index(name)], "covariate", [])
+        elif name not in texts:
+            raise BadInput(f"{option('adjust')} names {quoted(name)}, which is {table.left_out[name]}.")
         else:
             cells = _of_text(texts[name], table.left_out.get(name) == "date" and name not in declared, notes)
             table.left_out[name] = "covariate"
