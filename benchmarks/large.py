@@ -165,7 +165,7 @@ def transcriptome(options):
         reached.append(measure(WIDE, commit, samples=samples, rho=0.6, tol=ACCURACY))
         print_row(commit or "gsics_jax", *reached[-1][:-1])
     for peer in filter(has_r_package, PEERS):
-        print_row(peer, *[""] * 4, time_peer(peer, samples, 0.6, reached[0][-1], 1.05 * SLOWER * reached[0][-2]))
+        print_row(peer, *[""] * 4, time_peer(peer, samples, 0.6, reached[0][-1], 2 * SLOWER * reached[0][-2]))
 
 
 def modules(_):
