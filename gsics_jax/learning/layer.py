@@ -43,6 +43,7 @@ class GraphicalLassoLayer(eqx.Module):
 
     Attributes:
         log_rho: The only trainable leaf.
+        names: The labels of `rho` or `zeros`, if they have any. A DataFrame passed to the layer must be in their order.
 
     Raises:
         ValueError: If `rho` cannot be learnt in log space, or a shape does not fit.
