@@ -36,8 +36,9 @@ print(1 + (bytes_of("VmHWM") - before) / cov.nbytes, solution.stats["evaluations
 @pytest.mark.slow
 @pytest.mark.skipif(not os.access("/proc/self/clear_refs", os.W_OK), reason="needs Linux's record of the peak")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(("size", "rho"), [(2000, 0.08), (1000, 0.001)], ids=["sparse", "dense"])
+@pytest.mark.parametrize(("size", "rho"), [(3000, 0.08), (1000, 0.001)], ids=["sparse", "dense"])
 def test_a_solve_keeps_to_its_allowance(size, rho, dtype, pytestconfig):
+    # The sparse case has matrices of over 32 MiB, as near any limit. glibc may keep smaller ones after they are freed.
     command = [sys.executable, "-c", PEAK, str(size), str(rho), dtype]
     matrices, evaluations = map(float, subprocess.check_output(command, cwd=pytestconfig.rootpath).split())
     assert bool(evaluations) == (rho < 0.01)
