@@ -63,7 +63,9 @@ def is_outside_transforms() -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _placement(shape: tuple[int, ...], dtype: np.dtype, device: Any) -> tuple[Any, Any]:
-    return ShapedArray(shape, dtype), jax.sharding.SingleDeviceSharding(device)
+    # Newer JAX deprecates the class in favour of the function.
+    sharding = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return ShapedArray(shape, dtype), sharding(device)
 
 
 def _put_directly(array: Any, device: Any, is_committed: bool) -> jax.Array:
