@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..data import tables
+from ..data.correlations import standardized
 from ..data.tables import Values
 from ..messages import BadInput, DataWarning, count, either, named, option, warn
-from ..selection.samples import FEWEST_TO_RANK, Moments
+from ..selection.samples import FEWEST_TO_RANK
 
 CLEAR_SHIFT, HARMFUL_SHIFT = 4, 2
 """In standard errors: of a difference of means, and of the correlation that two such differences add when pooled."""
@@ -50,17 +51,17 @@ def is_shuffle(labels: Any, others: Any) -> bool:
 def _shifted_means(parts: list[Values], names: list[Any] | None, method: str) -> Iterator[str]:
     """Pooled rows correlate wherever the means of two columns differ, and each observed network lacks that."""
     means = [tables.mean_of_present(values) for values in parts]
-    spread, total = Moments.of(np.vstack(parts), True).scale, len(parts[0]) + len(parts[1])
+    spread, total = standardized(np.vstack(parts))[1], len(parts[0]) + len(parts[1])
     # The correlation of each column with the group.
     shifts = abs(means[0] - means[1]) / spread * np.sqrt(len(parts[0]) * len(parts[1])) / total
     clear = np.flatnonzero(shifts * np.sqrt(total) > CLEAR_SHIFT)
     if len(clear) > 1 and np.sort(shifts)[-2:].prod() * np.sqrt(total) > HARMFUL_SHIFT:
-        pearson = f" with {option(either(python='method', command='correlation'), 'pearson')}" * (
-            method == "polychoric"
-        )
+        advice = option("standardize_each", True)
+        if method == "polychoric":
+            advice += f" with {option(either(python='method', command='correlation'), 'pearson')}"
         yield (
             f"The means of {named(clear, names)} differ so much between the two that permuted rows correlate there. "
-            f"Equal networks can then test as different. Pass {option('standardize_each', True)}{pearson}."
+            f"Equal networks can then test as different. Pass {advice}."
         )
 
 
@@ -101,7 +102,7 @@ def stacked(
     if standardize_each and method == "polychoric":
         raise BadInput(f"{option('standardize_each', True)} loses the levels that polychoric correlations rest on.")
     if standardize_each:
-        parts = [(values - own.mean) / own.scale for values in parts for own in [Moments.of(values, True)]]
+        parts = [standardized(values)[0] for values in parts]
     fitted = [tables.fitted_of(first), tables.fitted_of(second)]
     for doubt in [*_shifted_means(parts, names, method), *_unequal_information(parts, fitted)]:
         warn(doubt, DataWarning)
